@@ -1,0 +1,1 @@
+"""Books times scenarios, on local devices or a cluster."""

@@ -1,0 +1,1 @@
+"""The jaxpricer command. Nothing here imports JAX until a command runs."""

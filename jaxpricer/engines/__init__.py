@@ -1,0 +1,1 @@
+"""Cosine sums, contour integration and Monte Carlo."""

@@ -1,0 +1,1 @@
+"""Curves, dates and tenors, FX delta conventions."""

@@ -1,0 +1,1 @@
+"""Special functions, quadrature, Riccati steps, Black's formula and its inverse."""

@@ -1,0 +1,1 @@
+"""price, evaluate, implied_vol, greeks and simulate."""
