@@ -1,0 +1,43 @@
+"""Discount curves: flat, or log-linear in the discount factor between pillars."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpricer.errors import InputError
+from jaxpricer.node import POSITIVE, Node, Range, Values, check_increasing, check_length, number
+
+_PILLARS = ("zero_rates", "discount_factors", "zc_swap_rates")
+
+
+class Curve(Node):
+    """A continuous `rate`, or `times` in years with one list of pillars. The last forward rate extends."""
+
+    rate: Values = number(default=None)
+    times: Values = number(POSITIVE, default=None)
+    zero_rates: Values = number(default=None)
+    discount_factors: Values = number(POSITIVE, default=None)
+    zc_swap_rates: Values = number(Range(-1.0, excludes_low=True), default=None)
+
+    def _check(self) -> None:
+        given = [name for name in ("rate", *_PILLARS) if getattr(self, name) is not None]
+        if len(given) != 1 or (given == ["rate"]) != (self.times is None):
+            raise InputError(f"rate, or else times with one of {', '.join(_PILLARS)}, must be given")
+        if self.times is not None:
+            check_increasing("times", self.times)
+            check_length(given[0], getattr(self, given[0]), self.times.shape[-1], "one for each of times")
+
+    def _log_discount(self, time: Values, nominal: "Curve | None" = None) -> Array:
+        """Zero-coupon inflation swap rates give real discount factors, by way of the `nominal` ones."""
+        if self.times is None:
+            return -self.rate * jnp.asarray(time)
+        if self.zero_rates is not None:
+            pillars = -self.zero_rates * self.times
+        elif self.discount_factors is not None:
+            pillars = jnp.log(self.discount_factors)
+        else:
+            assert nominal is not None
+            pillars = nominal._log_discount(self.times) + self.times * jnp.log1p(self.zc_swap_rates)
+        times, pillars = jnp.pad(self.times, (1, 0)), jnp.pad(pillars, (1, 0))
+        # A pillar belongs to the interval before it, which is where it goes as time passes.
+        left = jnp.searchsorted(times[1:-1], time, side="left", method="compare_all")
+        return pillars[left] + (jnp.diff(pillars) / jnp.diff(times))[left] * (time - times[left])
