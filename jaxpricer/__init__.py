@@ -1,0 +1,33 @@
+"""Options on FX rates, stocks and inflation under stochastic volatility and stochastic interest rates.
+
+The names listed here are the public interface. They load on first use, so that `jaxpricer --help` needs no JAX.
+"""
+
+import importlib
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxpricer._api import *  # noqa: F403
+
+__version__ = "0.1.0"
+
+if "JAX_ENABLE_X64" not in os.environ:
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+    else:
+        os.environ["JAX_ENABLE_X64"] = "1"
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__all__" or not (name.startswith("_") or name in ("cli", "errors", "extension")):
+        api = importlib.import_module("jaxpricer._api")
+        globals().update({public: getattr(api, public) for public in api.__all__}, __all__=api.__all__)
+    if name in globals():
+        return globals()[name]
+    raise AttributeError(f"module 'jaxpricer' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__getattr__("__all__"))

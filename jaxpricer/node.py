@@ -50,9 +50,11 @@ POSITIVE = Range(0.0, excludes_low=True)
 CORRELATION = Range(-1.0, 1.0)
 
 
-def number(allowed: Range = FINITE, *, default: Any = dataclasses.MISSING, piecewise: bool = False) -> Any:
+def number(
+    allowed: Range = FINITE, *, default: Any = dataclasses.MISSING, piecewise: bool = False, is_list: bool = False
+) -> Any:
     """Declare a numeric field."""
-    return dataclasses.field(default=default, metadata={"range": allowed, "piecewise": piecewise})
+    return dataclasses.field(default=default, metadata={"range": allowed, "piecewise": piecewise, "is_list": is_list})
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
@@ -172,7 +174,7 @@ class Piecewise(Node):
     """
 
     until: Any = static()
-    values: Values = number()
+    values: Values = number(is_list=True)
 
     def _check(self) -> None:
         if is_traced(self.until):

@@ -13,10 +13,10 @@ class Curve(Node):
     """A continuous `rate`, or `times` in years with one list of pillars. The last forward rate extends."""
 
     rate: Values = number(default=None)
-    times: Values = number(POSITIVE, default=None)
-    zero_rates: Values = number(default=None)
-    discount_factors: Values = number(POSITIVE, default=None)
-    zc_swap_rates: Values = number(Range(-1.0, excludes_low=True), default=None)
+    times: Values = number(POSITIVE, default=None, is_list=True)
+    zero_rates: Values = number(default=None, is_list=True)
+    discount_factors: Values = number(POSITIVE, default=None, is_list=True)
+    zc_swap_rates: Values = number(Range(-1.0, excludes_low=True), default=None, is_list=True)
 
     def _check(self) -> None:
         given = [name for name in ("rate", *_PILLARS) if getattr(self, name) is not None]

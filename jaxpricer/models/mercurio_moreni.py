@@ -37,9 +37,9 @@ class Forwards(Node):
     """
 
     times: Any = static()
-    sigma: Values = number(NON_NEGATIVE)
-    rho_vol: Values = number(CORRELATION)
-    rho_previous: Values = number(CORRELATION)
+    sigma: Values = number(NON_NEGATIVE, is_list=True)
+    rho_vol: Values = number(CORRELATION, is_list=True)
+    rho_previous: Values = number(CORRELATION, is_list=True)
 
     def _check(self) -> None:
         times = as_numbers("times", self.times, POSITIVE)
@@ -57,9 +57,9 @@ class Libor(Node):
     period's start. The first rate is fixed today.
     """
 
-    sigma: Values = number(NON_NEGATIVE)
-    rho_vol: Values = number(CORRELATION)
-    rho_index: Values = number(CORRELATION)
+    sigma: Values = number(NON_NEGATIVE, is_list=True)
+    rho_vol: Values = number(CORRELATION, is_list=True)
+    rho_index: Values = number(CORRELATION, is_list=True)
 
 
 class MercurioMoreni(Model):

@@ -66,5 +66,5 @@ class Model(Node):
         raise NotImplementedError
 
     def _covers(self, time: Array) -> Values:
-        """Whether a payoff may depend on the index at this time."""
-        return True
+        """Whether a payoff may depend on the index at each of these times."""
+        return jnp.ones(time.shape, bool)

@@ -1,0 +1,132 @@
+"""From a tile of legs to their values, by any Fourier engine."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpricer.engines.settings import Answer, Fourier, Request
+from jaxpricer.models.model import Model
+from jaxpricer.models.problem import Dates, Transform
+from jaxpricer.node import Values, in_range
+from jaxpricer.numerics import black
+from jaxpricer.numerics.special import safe_sqrt
+from jaxpricer.products.product import Form, Legs
+from jaxpricer.status import Status
+
+_NO_VARIANCE = 1e-24
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """The structure of a computation on tiles."""
+
+    form: Form
+    settings: Fourier
+    smooth: bool = False
+
+
+class Valued(NamedTuple):
+    """Legs' values, which are NaN unless the status is OK."""
+
+    value: Array
+    error: Array
+    status: Array
+    unit: Array
+    """The value of a leg that pays its forward."""
+    x: Array
+    """The log of the strike over that forward."""
+    time_value: Array
+    """That of the option that is out of the money, in `unit`s."""
+
+
+class Market(NamedTuple):
+    """All that a row needs of the curves: the logs of the discount factor and of the two forwards."""
+
+    discount: Array
+    forward: Array
+    start_forward: Array
+
+    @classmethod
+    def read(cls, model: Model, legs: Legs) -> "Market":
+        start = jnp.zeros_like(legs.expiry) if legs.start is None else model._log_growth(legs.start)
+        return cls(model.domestic._log_discount(legs.expiry), model._log_growth(legs.expiry), start)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def value_tile(job: Job, model: Model, legs: Legs, tolerance: Values) -> Valued:
+    """The dates have an entry for each row, and the other terms a row of entries."""
+    return value_on(job, model, legs, tolerance, Market.read(model, legs))
+
+
+def value_on(job: Job, model: Model, legs: Legs, tolerance: Values, market: Market) -> Valued:
+    """As `value_tile`, with the curves already read."""
+    form, valid = job.form, in_range(model) & model._is_consistent()
+    covered = model._covers(legs.expiry)
+    reference = lax.stop_gradient(jnp.asarray(model._spot)) if legs.base is None else legs.base
+    start, growth = legs.start, market.forward[:, None]
+    if start is not None:
+        pending = start > 0
+        start = jnp.where(pending, start, 0.0)
+        covered &= model._covers(start)
+        reference = jnp.where(pending[:, None], model._spot * jnp.exp(market.start_forward)[:, None], reference)
+    forward = model._spot / reference * jnp.exp(growth)
+    annuity = legs.weight * jnp.exp(market.discount)[:, None] * (reference if form.tilt else 1.0)
+    # A strike of zero is one that is never reached.
+    x = jnp.log(jnp.where(legs.strike > 0, legs.strike / forward, 1e-100))
+
+    transform = model._transform(Dates(start, legs.expiry, form.tilt), job.settings)
+    flat = lax.stop_gradient(transform.variance) < _NO_VARIANCE
+    aim = tolerance * (0.005 if job.smooth else 0.5)
+    aim = aim if transform.correct is None else jnp.minimum(aim, 5e-10)
+    deviation = lax.stop_gradient(jnp.sqrt(jnp.where(flat, 1.0, transform.variance)))
+    request = Request(x, form.payoff == "digital", deviation, ~flat & valid, aim, job.smooth)
+    answer = _answer(job, transform, request)
+
+    ends = answer.ends.log.real
+    mass, convexity = jnp.exp(ends[:, :1]), ends[:, 1:] - ends[:, :1]
+    x, annuity, forward = x - convexity, annuity * mass, forward * jnp.exp(convexity)
+    is_call = legs.sign > 0
+    above = (x > 0) | ((x == 0) & is_call)
+    # Values are now per unit, and `parity` is the call less the put.
+    if form.payoff == "digital":
+        unit, per_unit, scale = annuity, 1 / mass, 1.0
+        time_value, intrinsic = jnp.where(answer.is_call == above, 0.0, 1.0), jnp.where(is_call == above, 0.0, 1.0)
+        time_value += (1 - 2 * time_value) * answer.value * per_unit
+    else:
+        unit, per_unit, scale = annuity * forward, jnp.exp(-ends[:, 1:]), jnp.maximum(1, legs.strike / forward)
+        parity = 1 - legs.strike / forward
+        time_value = answer.value * per_unit + jnp.where(answer.is_call == above, 0.0, jnp.where(above, parity, -parity))
+        intrinsic = jnp.where((is_call == above) & (form.payoff != "swap"), 0.0, legs.sign * parity)
+    settled = flat[:, None] | (form.payoff == "swap")
+    time_value = jnp.where(settled, 0.0, time_value - lax.stop_gradient(jnp.minimum(time_value, 0)))
+    value = intrinsic + (1 - 2 * intrinsic if form.payoff == "digital" else 1.0) * time_value
+    error = jnp.where(settled, 0.0, answer.error * per_unit)
+    by_parity = settled | (answer.is_call != above) | (is_call != above)
+    error = lax.stop_gradient(error + answer.ends.error.sum(1, keepdims=True) * jnp.where(by_parity, scale, time_value))
+
+    met = (error <= tolerance * scale) & jnp.isfinite(value * unit)
+    status = jnp.where(met, Status.OK.value, jnp.where(answer.diverged, Status.DIVERGES.value, Status.INACCURATE.value))
+    status = jnp.where(answer.ends.exploded.any(1, keepdims=True), Status.INFINITE.value, status)
+    status = jnp.where(valid, jnp.where(covered[:, None], status, Status.INVALID_TRADE.value), Status.INVALID_MODEL.value)
+    # Multiplying by NaN spoils the derivatives too, where selecting it would leave them looking right.
+    spoil = jnp.where(status == Status.OK.value, 1.0, jnp.nan)
+    return Valued(unit * value * spoil, abs(lax.stop_gradient(unit)) * error, status, unit, x, time_value * spoil)
+
+
+def _answer(job: Job, transform: Transform, request: Request) -> Answer:
+    zero, never = jnp.zeros_like(request.x), jnp.zeros(request.x.shape, bool)
+    if job.form.payoff == "swap":
+        return Answer(zero, never, zero, never, transform.line(zero[:, 0], zero[:, 0] + 1).ends)
+    if not transform.is_normal:
+        return job.settings._invert(transform, request)
+    ends = transform.ends()
+    x = request.x - (ends.log[:, 1:] - ends.log[:, :1]).real
+    formula, weight = (black.digital, ends.log[:, :1]) if request.is_digital else (black.price, ends.log[:, 1:])
+    value = formula(x, safe_sqrt(transform.variance)[:, None], jnp.where(x >= 0, 1.0, -1.0)) * jnp.exp(weight.real)
+    deviation = request.deviation[:, None]
+    relative = transform.at(lax.complex(0 * deviation, 1 / deviation)).error + 4e-15
+    return Answer(value, x >= 0, value * relative * (1 + jnp.minimum(abs(x) / deviation, 40) ** 2), never, ends)

@@ -1,0 +1,93 @@
+"""`price` and `evaluate`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpricer import status as statuses
+from jaxpricer.engines.fourier import value_tile
+from jaxpricer.errors import PricingError
+from jaxpricer.models.model import Model
+from jaxpricer.node import Values, is_traced
+from jaxpricer.products.product import Product
+from jaxpricer.status import Status
+from jaxpricer.verbs import driver, methods, simulation
+from jaxpricer.verbs.methods import Method
+
+
+class Evaluation(NamedTuple):
+    """Arrays of the product's shape."""
+
+    price: Array
+    """Today's value in domestic currency, times the notional. NaN unless the status is OK."""
+    error: Array
+    """An estimate of the price's numerical error; from simulation, its standard error."""
+    status: Array
+    """Values of `Status`."""
+
+    @property
+    def ok(self) -> Array:
+        return self.status == Status.OK.value
+
+    @property
+    def words(self) -> np.ndarray:
+        """The statuses as tables show them."""
+        return statuses.words(self.status)
+
+
+def value_legs(model: Model, product: Product, method: Method, tolerance: Values, **more: Any) -> tuple[driver.Book, Any]:
+    methods.check_arguments(model, product)
+    settings = methods.simulation(method)
+    if settings is not None:
+        return simulation.value_legs(model, product, settings)
+    return driver.run(value_tile, model, product, method, tolerance, **more)
+
+
+def summarise(book: driver.Book, legs: Any) -> Evaluation:
+    return Evaluation(book.spoil(book.total(legs.value)), book.total(legs.error), book.status(legs.status))
+
+
+def as_array(values: Values) -> Array:
+    return values if is_traced(values) else jax.device_put(values)
+
+
+def evaluate(model: Model, product: Product, method: Method = "auto", *, tolerance: Values = None) -> Evaluation:
+    """Each option's price, error estimate and status. It does not raise for a price that fails.
+
+    `tolerance` is relative to the larger of the payoff's forward and strike. It is 1e-8 by default, and 2e-6 where a
+    PDE is solved (1e-5 for its digitals).
+
+    >>> import jaxpricer as jp
+    >>> model = jp.Hybrid(spot=100.0, volatility=jp.Constant(sigma=0.2), domestic=jp.Rates(rate=0.0))
+    >>> jp.evaluate(model, jp.European(strike=[90.0, 110.0], expiry=1.0)).words.tolist()
+    ['ok', 'ok']
+    """
+    return Evaluation(*map(as_array, summarise(*value_legs(model, product, method, tolerance))))
+
+
+def price(model: Model, product: Product, method: Method = "auto", *, tolerance: Values = None) -> Array:
+    """Today's value of each option in domestic currency, times its notional.
+
+    Called bare, it refines until the tolerance is met, or raises `PricingError`. Under `jit`, `vmap` or `grad`, a
+    price that misses the tolerance is NaN, and so are its derivatives.
+
+    >>> import jaxpricer as jp
+    >>> model = jp.Hybrid(spot=100.0, volatility=jp.Constant(sigma=0.2), domestic=jp.Rates(rate=0.0))
+    >>> round(float(jp.price(model, jp.European(strike=100.0, expiry=1.0))), 6)
+    7.965567
+    """
+    result = summarise(*value_legs(model, product, method, tolerance))
+    require_ok(result.status)
+    return as_array(result.price)
+
+
+def require_ok(status: Values) -> None:
+    if not is_traced(status) and status.any():
+        failed = np.argwhere(np.atleast_1d(status))
+        first = Status(int(np.atleast_1d(status)[tuple(failed[0])]))
+        raise PricingError(
+            f"{len(failed)} of {status.size} prices failed, the first at {failed[0].tolist()} with the status "
+            f"{first.name.lower()!r}: {first.message}. `evaluate` returns the others"
+        )
