@@ -198,3 +198,12 @@ def on_pieces(parameter: Values, knots: np.ndarray, piece: Values) -> Values:
         return jnp.broadcast_to(parameter, np.shape(piece))
     own_piece = np.searchsorted(parameter.until, np.append(knots, np.inf))
     return jnp.asarray(parameter.values)[own_piece][piece]
+
+
+def at_time(tree: Any, time: Values) -> Any:
+    """The tree with each piecewise parameter's value at one time."""
+
+    def pick(leaf: Any) -> Values:
+        return jnp.asarray(leaf.values)[(np.array(leaf.until) < time).sum()] if isinstance(leaf, Piecewise) else leaf
+
+    return jax.tree.map(pick, tree, is_leaf=lambda item: isinstance(item, Piecewise))

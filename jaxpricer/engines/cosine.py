@@ -4,15 +4,14 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpricer.engines.settings import Answer, Fourier, Request
 from jaxpricer.models.problem import Line, Transform
-from jaxpricer.numerics import special
-from jaxpricer.numerics.control import anywhere
+from jaxpricer.numerics import kernels
+from jaxpricer.numerics.control import repeat, settle
 from jaxpricer.numerics.fourier_sum import fourier_sum
 
 _BLOCK = 128
@@ -36,16 +35,13 @@ class Cosine(Fourier):
         x = request.x
         depth = jnp.where(x < low, 0.0, jnp.where(x > low + width, width, x - low))
 
-        def add_block(state: _Sum, first: Array) -> _Sum:
-            return _add_block(state, first, line, request, low, width, depth, transform.shortfall is not None)
-
-        def maybe_add(state: _Sum, first: Array) -> tuple[_Sum, None]:
-            return lax.cond(anywhere(state.open), add_block, lambda state, _: state, state, first), None
+        def add_block(state: _Sum, turn: Array) -> _Sum:
+            may_grow = transform.shortfall is not None
+            return _add_block(state, 1 + _BLOCK * turn, line, request, low, width, depth, may_grow)
 
         zero = jnp.zeros_like(low)
         state = _Sum(jnp.zeros_like(x), zero, zero, zero, request.wanted[:, None], zero > 0)
-        firsts = 1.0 + _BLOCK * np.arange(math.ceil(self.terms / _BLOCK))
-        state = lax.scan(jax.checkpoint(maybe_add, prevent_cse=False), state, firsts)[0]
+        state = repeat(add_block, lambda state: state.open, state, math.ceil(self.terms / _BLOCK), request.reversible)
 
         ends = jnp.exp(line.ends.log.real)
         mass, mean = ends[:, :1], ends[:, 1:]
@@ -53,7 +49,7 @@ class Cosine(Fourier):
             put, scale = state.series + mass * depth / width, 1.0
         else:
             put = jnp.exp(low + depth) * (state.series + mass * (depth + jnp.expm1(-depth)) / width)
-            put, scale = put + jnp.exp(low) * state.edge, jnp.maximum(mean / mass, jnp.exp(x))
+            put, scale = put + jnp.exp(low) * state.edge, jnp.maximum(mean / mass, jnp.exp(lax.stop_gradient(x)))
         beyond = x > low + width
         error = scale * (state.tail + state.noise + span.error[:, None] + _ROUNDING)
         return Answer(jnp.where(beyond | (x < low), 0.0, put), beyond, error, state.diverged, line.ends)
@@ -72,7 +68,7 @@ def support(transform: Transform, request: Request) -> Support:
     """The range of the cosine series, by Chernoff's bounds, which heavy tails cannot mislead as they do cumulants."""
     ladder = _LADDER[None] / request.deviation[:, None]
     left, right = 10 * ladder, jnp.concatenate([16 * ladder[:, :-1], jnp.ones_like(ladder[:, :1])], 1)
-    bounds = transform.bound(jnp.concatenate([-left, right], 1))
+    bounds = settle(transform.bound(settle(jnp.concatenate([-left, right], 1))))
     share = request.aim / 4
     # The series reflects mass from below the range, and a put hardly notices: its payoff is flat there.
     decay = left if request.is_digital or request.smooth else left + jnp.minimum(left, 1)
@@ -101,25 +97,26 @@ def _add_block(
     k = (first + np.arange(float(_BLOCK)))[None]
     u = k * (math.pi / width)
     moment = line.at(lax.complex(jnp.zeros_like(u), u))
-    ceiling = lax.stop_gradient(moment.log.real + moment.slack)
+    modulus = jnp.exp(jnp.minimum(moment.log.real + moment.slack, 300.0))
+    ceiling = lax.stop_gradient(modulus)
 
     # The sum ends early where an approximate transform starts to grow, or a solved one is no longer known.
     last = jnp.full_like(low, jnp.inf) if line.reach is None else line.reach[:, None] * width / math.pi
     grows = jnp.zeros_like(state.open)
     if may_grow:
-        turn = jnp.where(ceiling[:, 1:] <= ceiling[:, :-1] + 1e-12, jnp.inf, k[:, :-1]).min(1, keepdims=True)
+        turn = jnp.where(ceiling[:, 1:] <= ceiling[:, :-1] * (1 + 1e-12), jnp.inf, k[:, :-1]).min(1, keepdims=True)
         last, grows = jnp.minimum(last, turn), turn < jnp.inf
     used = state.open & (k <= last)
 
-    phased = jnp.where(used, lax.complex(moment.log.real, moment.log.imag - u * low), 0.0)
-    weight = jnp.where(used, special.exp(phased).real, 0.0) * (2 / width)
+    wave = kernels.cis(moment.log.imag - u * low).real
+    weight = settle(jnp.where(used, modulus, 0.0) * jnp.exp(-moment.slack) * wave * (2 / width))
     if request.is_digital:
         coefficients, size, edge = lax.complex(jnp.zeros_like(u), -weight / u), 1 / u, state.edge
     else:
         weight, size = weight / (1 + u * u), (2 + 1 / u) / (1 + u * u)
         coefficients, edge = lax.complex(-weight, -weight / u), state.edge + weight.sum(1, keepdims=True)
 
-    envelope = jnp.exp(jnp.where(used, ceiling, -jnp.inf)) * size * (2 / width)
+    envelope = jnp.where(used, ceiling, 0.0) * size * (2 / width)
     noise = state.noise + jnp.where(used, envelope * lax.stop_gradient(moment.error), 0.0).sum(1, keepdims=True)
     if request.smooth:
         envelope *= 1 + (u * request.deviation[:, None] / 10) ** 2

@@ -12,7 +12,8 @@ from jaxpricer.engines.settings import Answer, Fourier, Request
 from jaxpricer.models.model import Model
 from jaxpricer.models.problem import Dates, Transform
 from jaxpricer.node import Values, in_range
-from jaxpricer.numerics import black
+from jaxpricer.numerics import black, kernels
+from jaxpricer.numerics.control import settle
 from jaxpricer.numerics.special import safe_sqrt
 from jaxpricer.products.product import Form, Legs
 from jaxpricer.status import Status
@@ -27,6 +28,7 @@ class Job:
     form: Form
     settings: Fourier
     smooth: bool = False
+    reversible: bool = False
 
 
 class Valued(NamedTuple):
@@ -76,14 +78,14 @@ def value_on(job: Job, model: Model, legs: Legs, tolerance: Values, market: Mark
     forward = model._spot / reference * jnp.exp(growth)
     annuity = legs.weight * jnp.exp(market.discount)[:, None] * (reference if form.tilt else 1.0)
     # A strike of zero is one that is never reached.
-    x = jnp.log(jnp.where(legs.strike > 0, legs.strike / forward, 1e-100))
+    x = settle(kernels.log(jnp.where(legs.strike > 0, legs.strike / forward, 1e-100)))
 
     transform = model._transform(Dates(start, legs.expiry, form.tilt), job.settings)
     flat = lax.stop_gradient(transform.variance) < _NO_VARIANCE
     aim = tolerance * (0.005 if job.smooth else 0.5)
     aim = aim if transform.correct is None else jnp.minimum(aim, 5e-10)
     deviation = lax.stop_gradient(jnp.sqrt(jnp.where(flat, 1.0, transform.variance)))
-    request = Request(x, form.payoff == "digital", deviation, ~flat & valid, aim, job.smooth)
+    request = Request(x, form.payoff == "digital", deviation, ~flat & valid, aim, job.smooth, job.reversible)
     answer = _answer(job, transform, request)
 
     ends = answer.ends.log.real
@@ -102,19 +104,22 @@ def value_on(job: Job, model: Model, legs: Legs, tolerance: Values, market: Mark
         time_value = answer.value * per_unit + jnp.where(answer.is_call == above, 0.0, jnp.where(above, parity, -parity))
         intrinsic = jnp.where((is_call == above) & (form.payoff != "swap"), 0.0, legs.sign * parity)
     settled = flat[:, None] | (form.payoff == "swap")
-    time_value = jnp.where(settled, 0.0, time_value - lax.stop_gradient(jnp.minimum(time_value, 0)))
+    time_value = settle(jnp.where(settled, 0.0, time_value - lax.stop_gradient(jnp.minimum(time_value, 0))))
     value = intrinsic + (1 - 2 * intrinsic if form.payoff == "digital" else 1.0) * time_value
     error = jnp.where(settled, 0.0, answer.error * per_unit)
     by_parity = settled | (answer.is_call != above) | (is_call != above)
     error = lax.stop_gradient(error + answer.ends.error.sum(1, keepdims=True) * jnp.where(by_parity, scale, time_value))
 
+    error = settle(error)
     met = (error <= tolerance * scale) & jnp.isfinite(value * unit)
     status = jnp.where(met, Status.OK.value, jnp.where(answer.diverged, Status.DIVERGES.value, Status.INACCURATE.value))
     status = jnp.where(answer.ends.exploded.any(1, keepdims=True), Status.INFINITE.value, status)
     status = jnp.where(valid, jnp.where(covered[:, None], status, Status.INVALID_TRADE.value), Status.INVALID_MODEL.value)
     # Multiplying by NaN spoils the derivatives too, where selecting it would leave them looking right.
+    status = settle(status.astype(float))
     spoil = jnp.where(status == Status.OK.value, 1.0, jnp.nan)
-    return Valued(unit * value * spoil, abs(lax.stop_gradient(unit)) * error, status, unit, x, time_value * spoil)
+    error *= abs(lax.stop_gradient(unit))
+    return Valued(unit * value * spoil, error, status.astype(int), unit, x, time_value * spoil)
 
 
 def _answer(job: Job, transform: Transform, request: Request) -> Answer:

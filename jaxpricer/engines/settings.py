@@ -23,6 +23,8 @@ class Request(NamedTuple):
     aim: Array
     smooth: bool
     """Second derivatives must be accurate too."""
+    reversible: bool
+    """Reverse-mode derivatives may be asked for."""
 
 
 class Answer(NamedTuple):

@@ -1,10 +1,13 @@
 """Discount curves: flat, or log-linear in the discount factor between pillars."""
 
+from typing import Self
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpricer.errors import InputError
-from jaxpricer.node import POSITIVE, Node, Range, Values, check_increasing, check_length, number
+from jaxpricer.node import POSITIVE, Node, Range, Values, check_increasing, check_length, namespace, number
 
 _PILLARS = ("zero_rates", "discount_factors", "zc_swap_rates")
 
@@ -41,3 +44,22 @@ class Curve(Node):
         # A pillar belongs to the interval before it, which is where it goes as time passes.
         left = jnp.searchsorted(times[1:-1], time, side="left", method="compare_all")
         return pillars[left] + (jnp.diff(pillars) / jnp.diff(times))[left] * (time - times[left])
+
+    def _parallel_shift(self) -> dict[str, Values]:
+        """How each number moves, by its name within the curve, as the continuous zero rates rise."""
+        if self.times is None:
+            return {"rate": 1.0}
+        name = next(name for name in _PILLARS if getattr(self, name) is not None)
+        slopes = jax.jvp(lambda shift: getattr(self._shifted(shift), name), (0.0,), (1.0,))[1]
+        return {f"{name}.{n}": slope for n, slope in enumerate(slopes)}
+
+    def _shifted(self, shift: Values) -> Self:
+        """With `shift` added to the continuous zero rates."""
+        if self.times is None:
+            return self._with(rate=self.rate + shift)
+        if self.zero_rates is not None:
+            return self._with(zero_rates=self.zero_rates + shift)
+        xp = namespace(self, shift)
+        if self.discount_factors is not None:
+            return self._with(discount_factors=self.discount_factors * xp.exp(-shift * self.times))
+        return self._with(zc_swap_rates=self.zc_swap_rates + (1 + self.zc_swap_rates) * xp.expm1(-shift))

@@ -1,6 +1,7 @@
 """Heston's volatility: the affine solution, its approximations for correlated rates, and the way to the exact one."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -41,7 +42,8 @@ class Heston(Variance, Volatility):
         if p1 is None and q0 is None:
             return frozen(self, problem, None)
         if approximation == "h1hw":
-            return frozen(self, problem, self._mean_root(when, problem.resolution.nodes * 3 // 2))
+            nodes = problem.resolution.nodes
+            return frozen(self, problem, self._mean_root(when, nodes + 4), 1e-8 * math.exp((32 - nodes) / 6))
         proxy = _proxy(self, problem, self._spread(when).rough_root)
         if approximation == "proxy":
             return proxy
@@ -49,7 +51,7 @@ class Heston(Variance, Volatility):
         return dataclasses.replace(proxy, correct=heston_pde.corrector(self, problem, uncorrelated, proxy))
 
 
-def frozen(variance: Variance, problem: Problem, level: Array | None) -> Transform:
+def frozen(variance: Variance, problem: Problem, level: Array | None, level_error: float = 0.0) -> Transform:
     """The transform with `level`, given at the rule's nodes, in place of `sqrt(v)` beside `p1` and `q0`.
 
     With `E[sqrt v]` this is the H1-HW approximation of Grzelak and Oosterlee (2011). None leaves both terms out.
@@ -60,7 +62,8 @@ def frozen(variance: Variance, problem: Problem, level: Array | None) -> Transfo
         return problem.transform(_affine(variance, problem, None), normal, rough)
     cross = problem.integrate(None if p1 is None else p1 * level[..., None])
     solve = _affine(variance, problem, None if q0 is None else q0 * level[..., None])
-    return problem.transform(solve, (normal[0] + cross[0], normal[1] + cross[1]), rough, shortfall=cross[0])
+    error = normal[1] + cross[1] + level_error * abs(lax.stop_gradient(cross[0]))
+    return problem.transform(solve, (normal[0] + cross[0], error), rough, shortfall=cross[0])
 
 
 def _proxy(variance: Variance, problem: Problem, level: Array) -> Transform:

@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -151,7 +152,7 @@ def _solve(variance: Variance, problem: Problem, s: Array, size: int, steps: int
             operator = times(radial[:, None, None] + drift[..., None] * first[:, None, None], dt[..., None])
             blocks = jnp.where(np.eye(_STAGES, dtype=bool)[None, None, :, None, :, None], operator[..., None, :], 0)
             matrix = clock_part - blocks.reshape(*s.shape, _STAGES * size, _STAGES * size)
-            change = jnp.linalg.solve(matrix, times(right, dt).reshape(*s.shape, -1, 1))[..., -size:, 0]
+            change = _solve_linear(matrix, times(right, dt).reshape(*s.shape, -1))[..., -size:]
             return [h + change, times(change, 1 / jnp.where(dt[..., 0] > 1e-12, dt[..., 0], 1.0))]
 
         by_stage = [
@@ -164,3 +165,17 @@ def _solve(variance: Variance, problem: Problem, s: Array, size: int, steps: int
     zero = jnp.zeros((*s.shape, size), complex)
     h = chain(advance, (jnp.zeros_like(s), zero, zero), segments, reverse=True)[1]
     return times(h, grid.today[:, None]).sum(-1)
+
+
+@jax.custom_jvp
+def _solve_linear(matrix: Array, right: Array) -> Array:
+    """Factoring the two together spares the loop in which `jnp.linalg.solve` applies the pivots."""
+    upper = lax.linalg.lu(jnp.concatenate([matrix.mT, right[..., None, :]], -2).mT)[0]
+    return lax.linalg.triangular_solve(upper[..., :-1], upper[..., -1:], left_side=True)[..., 0]
+
+
+@_solve_linear.defjvp
+def _solve_linear_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    solution = _solve_linear(*primals)
+    right = tangents[1] - (tangents[0] * solution[..., None, :]).sum(-1)
+    return solution, (jnp.linalg.inv(primals[0]) @ right[..., None])[..., 0]

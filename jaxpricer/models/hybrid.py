@@ -86,8 +86,16 @@ class Hybrid(Model):
             raise InputError(f"method {approximation!r} is for the Mercurio-Moreni model; use 'auto' or 'h1hw'")
 
     def _solves_pde(self, approximation: str | None) -> bool:
-        linked = self.correlation._links("index") or self.correlation._links("vol")
-        return approximation is None and linked and self.volatility._needs_pde()
+        return approximation is None and self._is_linked and self.volatility._needs_pde()
+
+    @property
+    def _is_linked(self) -> bool:
+        """Whether a rate is correlated with the index or its volatility: by structure, whatever the value."""
+        return self.correlation._links("index") or self.correlation._links("vol")
+
+    def _unlinked(self) -> "Hybrid":
+        kept = {pair: self.correlation[pair] for pair in self.correlation.pairs if not {"index", "vol"} & set(pair)}
+        return self._with(correlation=self.correlation._with(pairs=tuple(kept), values=tuple(kept.values())))
 
     def _transform(self, dates: Dates, resolution: Resolution) -> Transform:
         clock = Clock.cut(dates, knots_of(self))

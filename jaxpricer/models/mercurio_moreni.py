@@ -100,12 +100,16 @@ class MercurioMoreni(Model):
         """What is left of each given correlation once the variance's part is taken out."""
         return [(c - a * b) / jnp.sqrt((1 - a * a) * (1 - b * b) + 1e-30) for c, a, b in self._triples()]
 
-    def _correlations(self) -> tuple[Array, Array]:
-        """Index with index, and rate with index. Beyond the variance, the forwards are a Markov chain."""
-        links, order = self._partial_correlations(), np.arange(len(self.forwards.times))
+    def _chain(self) -> Array:
+        """The correlations of what the variance leaves of the forwards, which are completed as a Markov chain."""
+        order = np.arange(len(self.forwards.times))
         beyond = order[None] > order[:, None]
-        upper = jnp.cumprod(jnp.where(beyond, jnp.pad(links[0], (1, 0))[None], 1.0), 1)
-        chain = jnp.where(beyond, upper, upper.T)
+        upper = jnp.cumprod(jnp.where(beyond, jnp.pad(self._partial_correlations()[0], (1, 0))[None], 1.0), 1)
+        return jnp.where(beyond, upper, upper.T)
+
+    def _correlations(self) -> tuple[Array, Array]:
+        """Index with index, and rate with index."""
+        links, chain = self._partial_correlations(), self._chain()
 
         def with_index(rho: Array, residual: Array) -> Array:
             own = self.forwards.rho_vol

@@ -103,4 +103,4 @@ class SchobelZhu(Volatility):
 
 def _nearly_one(exponent: Array) -> Array:
     """`exp` of the small difference between two ways of splitting off a rate."""
-    return 1 + exponent * (1 + exponent / 2 * (1 + exponent / 3 * (1 + exponent / 4 * (1 + exponent / 5))))
+    return 1 + exponent * (1 + exponent / 2 * (1 + exponent / 3 * (1 + exponent / 4)))

@@ -55,9 +55,9 @@ class Variance(Node):
 
     def _mean_root(self, time: Array, size: int) -> Array:
         """`E[sqrt v]`, as the integral over `s` of `(1 - E[exp(-s v)]) s^(-3/2) / (2 sqrt pi)`."""
-        spread = lax.stop_gradient(self._spread(time))
-        unit = spread.mean + 2 * spread.scale + 1e-30
-        nodes, weights = _laplace_rule(size)
+        spread = self._spread(time)
+        unit = lax.stop_gradient(spread.mean + 2 * spread.scale + 1e-30)
+        nodes, weights, left = _laplace_rule(size)
 
         def retreat(state: tuple[Array, Array], piece: Any) -> tuple[Array, Array]:
             (s, exponent), (begin, length, kappa, theta, sigma) = state, piece
@@ -66,9 +66,9 @@ class Variance(Node):
             growth = sigma**2 / 2 * elapsed
             return s * jnp.exp(-kappa * span) / (1 + growth), exponent + kappa * theta * elapsed * log1p_ratio(growth)
 
-        s = np.expand_dims(nodes, tuple(range(time.ndim))) / unit[..., None]
+        s = np.expand_dims(nodes, tuple(range(time.ndim))) * (1 / unit[..., None])
         s, exponent = chain(retreat, (s, jnp.zeros_like(s)), self._pieces(), reverse=True)
-        return jnp.sqrt(unit) * (decay_integral(1.0, exponent + s * self.v0) @ weights)
+        return jnp.sqrt(unit) * ((1 - jnp.exp(-exponent - s * self.v0)) @ weights + left * spread.mean / unit)
 
     def _bumped(self, bump: Values) -> Self:
         return self._with(v0=self.v0 + bump * (2 * safe_sqrt(self.v0) + bump))
@@ -127,9 +127,10 @@ def _within(time: Array, length: Array) -> Array:
 
 
 @functools.cache
-def _laplace_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The trapezoid rule in a sinh of `log s`, scaled to be exact for a variance that is certain."""
-    t = np.linspace(-1, 1, size) * (3.3 + size / 160)
-    nodes = np.exp(0.5 + 2.5 * np.sinh(t))
-    weights = np.cosh(t) / np.sqrt(nodes)
-    return nodes, weights / (weights @ -np.expm1(-nodes))
+def _laplace_rule(size: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """The trapezoid rule in a sinh of `log s`, and the weight of the mean, which stands for the nodes left of it."""
+    step = (4.83 + size / 40) / (size - 1)
+    t = -(1.84 + size / 64) + step * np.arange(-size, size)
+    nodes = np.exp(0.5 + 2.5 * np.sinh(np.clip(t, -6, 5.5)))
+    weights = step * 2.5 * np.cosh(t) / np.sqrt(4 * np.pi * nodes)
+    return nodes[size:], weights[size:], float(weights[:size] @ nodes[:size])

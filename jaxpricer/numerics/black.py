@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from jaxpricer.numerics import kernels
+from jaxpricer.numerics import kernels, special
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _CENTRE = 4.5
@@ -67,6 +67,13 @@ def _parts(k: Array, deviation: Array) -> tuple[Array, Array, Array]:
 
 def _density(z: Array) -> Array:
     return jnp.exp(-z * z / 2) / _ROOT_TWO_PI
+
+
+def log_ratio(strike: Array, forward: Array) -> Array:
+    """`x`, without the rounding of the quotient, which would be most of the error near the money."""
+    near = abs(strike - forward) < 0.003 * forward
+    excess = jnp.where(near, (strike - forward) / forward, 0.0)
+    return jnp.where(near, excess * special.log1p_ratio(excess), kernels.log(strike / forward))
 
 
 def upper_tail(z: Array) -> Array:

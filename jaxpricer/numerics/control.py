@@ -1,9 +1,11 @@
 """Loops and branches that stay cheap under `vmap` and for a single step."""
 
 from collections.abc import Callable
+import math
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 Carry = TypeVar("Carry")
@@ -25,3 +27,40 @@ def anywhere(flags: Array) -> Array:
 @anywhere.def_vmap
 def _anywhere_batched(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
     return anywhere(flags), False
+
+
+def repeat(
+    step: Callable[[Carry, Array], Carry], goes_on: Callable[[Carry], Array], carry: Carry, most: int, reversible: bool
+) -> Carry:
+    """Apply `step`, with the turn's number, while any flag of `goes_on` is set, and at most `most` times.
+
+    Reverse-mode derivatives need a loop of fixed length. It has two levels, so that idle turns are skipped in runs.
+    """
+    if not reversible:
+        return lax.while_loop(
+            lambda state: anywhere(goes_on(state[0])) & (state[1] < most),
+            lambda state: (step(*state), state[1] + 1),
+            (carry, 0.0),
+        )[0]
+
+    def over(body: Callable[[Carry, Array], Carry], state: Carry, turns: Array) -> Carry:
+        def maybe(state: Carry, turn: Array) -> Carry:
+            return lax.cond(anywhere(goes_on(state)) & (turn.min() < most), body, lambda same, _: same, state, turn)
+
+        return chain(jax.checkpoint(maybe, prevent_cse=False) if body is step else maybe, state, turns)
+
+    run = math.ceil(math.sqrt(most / 2))
+    turns = np.arange(float(run * math.ceil(most / run))).reshape(-1, run)
+    return over(lambda state, some: over(step, state, some), carry, jax.numpy.asarray(turns))
+
+
+@jax.custom_jvp
+def settle(values: Array) -> Array:
+    """The same real values, computed once.
+
+    XLA on a CPU repeats a chain of cheap operations in every kernel that uses its result, but never a division.
+    """
+    return values / lax.optimization_barrier(np.float64(1))
+
+
+settle.defjvps(lambda tangent, *_: tangent)

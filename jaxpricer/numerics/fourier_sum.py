@@ -11,16 +11,16 @@ from jax.custom_derivatives import SymbolicZero
 from jaxpricer.numerics.kernels import cis
 from jaxpricer.numerics.special import times
 
-_GROUP = 16
+GROUP = 16
 _WIDE = 24
 
 
 def _by_matrix(coefficients: Array, angle: Array, first: Array) -> Array:
     """With `k = 16 k1 + k0`, the sum is a small matrix product, and needs a sine for each `k1` and `k0` alone."""
-    groups = coefficients.shape[-1] // _GROUP
-    near = cis(angle[..., None] * np.arange(float(_GROUP))[None, None])
-    far = cis(angle[..., None] * (first + _GROUP * np.arange(float(groups)))[None, None])
-    return (jnp.einsum("rwk,rgk->rwg", near, coefficients.reshape(-1, groups, _GROUP)) * far).real.sum(-1)
+    groups = coefficients.shape[-1] // GROUP
+    near = cis(angle[..., None] * np.arange(float(GROUP))[None, None])
+    far = cis(angle[..., None] * (first + GROUP * np.arange(float(groups)))[None, None])
+    return (jnp.einsum("rwk,rgk->rwg", near, coefficients.reshape(-1, groups, GROUP)) * far).real.sum(-1)
 
 
 def _by_horner(coefficients: Array, angle: Array, first: Array) -> Array:

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxpricer.numerics import kernels, special
 from jaxpricer.numerics.special import norm, reciprocal
 
-_SERIES_BELOW = 0.02  # of |b h| and |root h|; the closed form divides by them
-_SERIES_TERMS = 7
+_SERIES_BELOW = 0.004  # of |b h| and |root h|; the closed form divides by them
+_SERIES_TERMS = 5
 
 
 class Step(NamedTuple):

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxpricer.numerics import kernels
 
-_LOG1P_RATIO = [(-1) ** n / (n + 1) for n in range(9)]
+_LOG1P_RATIO = [(-1) ** n / (n + 1) for n in range(6)]
 _EXPM1_RATIO = [1 / math.factorial(n + 1) for n in range(10)]
 
 
@@ -71,7 +71,7 @@ sqrt.defjvps(lambda tangent, value, _: (0.5 * reciprocal(value)) * tangent)
 @jax.jit
 def log1p_ratio(x: Array) -> Array:
     """`log(1 + x) / x`, real or complex."""
-    small = norm(x) < 0.02**2
+    small = norm(x) < 0.004**2
     safe = jnp.where(small, 1.0, x)
     series = kernels.polynomial(jnp.where(small, x, 0.0), _LOG1P_RATIO)
     return jnp.where(small, series, log(1 + safe) * reciprocal(safe))

@@ -119,8 +119,9 @@ class LimitedPriceIndexSwap(_Periodic):
     def _is_consistent(self) -> Values:
         return super()._is_consistent() & (self.floor <= self.cap)
 
-    def _payoff(self, ratios: Values, lengths: Values) -> Values:
+    def _payoff(self, ratios: Values) -> Values:
         """The amount paid, from each period's ratio. Periods run along the last axis."""
-        xp = namespace(ratios)
-        limited = xp.clip(ratios, (1 + self.floor[..., None]) ** lengths, (1 + self.cap[..., None]) ** lengths)
+        lengths = self._with(notional=np.ones(np.shape(self.notional)))._legs().weight
+        low, high = ((1 + limit[..., None]) ** lengths for limit in (self.floor, self.cap))
+        limited = namespace(ratios, lengths).clip(ratios, low, high)
         return self.notional * (self.accrued * limited.prod(-1) - (1 + self.strike) ** (self.expiry - self.start))

@@ -138,7 +138,7 @@ def run(
         plan, tiles = book.tiled(runner.sizes(_sizes(model, first)))
         results = runner.run(kernel, job, model, tiles, tolerance)
     if results is None:  # concrete arguments may still be inside a caller's trace
-        return book, _run_traced(kernel, job, model, book, tolerance)
+        return book, _run_traced(kernel, dataclasses.replace(job, reversible=True), model, book, tolerance)
 
     results = plan.gather(results)
     for settings in finer:

@@ -22,9 +22,13 @@ _FINER: dict[str, Any] = {"nodes": 64, "grid": 25, "steps": 12, "frequencies": 2
 _FINEST: dict[str, Any] = {"nodes": 160, "grid": 40, "steps": 30, "frequencies": 48}
 
 
-def check_arguments(model: Model, product: Product | None = None) -> None:
+def check_precision() -> None:
     if not jax.config.read("jax_enable_x64"):
-        raise InputError("jaxpricer needs 64-bit numbers, but jax_enable_x64 is off; unset JAX_ENABLE_X64 or set it to 1")
+        raise InputError("jaxpricer needs 64-bit numbers, but jax_enable_x64 is off; set JAX_ENABLE_X64=1 or unset it")
+
+
+def check_arguments(model: Model, product: Product | None = None) -> None:
+    check_precision()
     if not isinstance(model, Model):
         raise InputError(f"the model is a {type(model).__name__}, but must be Hybrid or MercurioMoreni")
     if not isinstance(product, Product | None):

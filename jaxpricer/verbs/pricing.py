@@ -49,7 +49,7 @@ def summarise(book: driver.Book, legs: Any) -> Evaluation:
     return Evaluation(book.spoil(book.total(legs.value)), book.total(legs.error), book.status(legs.status))
 
 
-def as_array(values: Values) -> Array:
+def as_array(values: Values) -> Any:
     return values if is_traced(values) else jax.device_put(values)
 
 
@@ -64,7 +64,7 @@ def evaluate(model: Model, product: Product, method: Method = "auto", *, toleran
     >>> jp.evaluate(model, jp.European(strike=[90.0, 110.0], expiry=1.0)).words.tolist()
     ['ok', 'ok']
     """
-    return Evaluation(*map(as_array, summarise(*value_legs(model, product, method, tolerance))))
+    return as_array(summarise(*value_legs(model, product, method, tolerance)))
 
 
 def price(model: Model, product: Product, method: Method = "auto", *, tolerance: Values = None) -> Array:
