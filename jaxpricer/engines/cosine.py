@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxpricer.engines.settings import Answer, Fourier, Request
 from jaxpricer.models.problem import Line, Transform
 from jaxpricer.numerics import kernels
-from jaxpricer.numerics.control import repeat, settle
+from jaxpricer.numerics.control import repeat, settle, store
 from jaxpricer.numerics.fourier_sum import fourier_sum
 
 _BLOCK = 128
@@ -68,7 +68,7 @@ def support(transform: Transform, request: Request) -> Support:
     """The range of the cosine series, by Chernoff's bounds, which heavy tails cannot mislead as they do cumulants."""
     ladder = _LADDER[None] / request.deviation[:, None]
     left, right = 10 * ladder, jnp.concatenate([16 * ladder[:, :-1], jnp.ones_like(ladder[:, :1])], 1)
-    bounds = settle(transform.bound(settle(jnp.concatenate([-left, right], 1))))
+    bounds = transform.bound(settle(jnp.concatenate([-left, right], 1)))
     share = request.aim / 4
     # The series reflects mass from below the range, and a put hardly notices: its payoff is flat there.
     decay = left if request.is_digital or request.smooth else left + jnp.minimum(left, 1)
@@ -109,7 +109,7 @@ def _add_block(
     used = state.open & (k <= last)
 
     wave = kernels.cis(moment.log.imag - u * low).real
-    weight = settle(jnp.where(used, modulus, 0.0) * jnp.exp(-moment.slack) * wave * (2 / width))
+    weight = store(jnp.where(used, modulus, 0.0) * jnp.exp(-moment.slack) * wave * (2 / width))
     if request.is_digital:
         coefficients, size, edge = lax.complex(jnp.zeros_like(u), -weight / u), 1 / u, state.edge
     else:

@@ -3,6 +3,7 @@
 import codecs
 import os
 from pathlib import Path
+from typing import BinaryIO
 
 from jaxpricer.errors import InputError
 
@@ -37,12 +38,25 @@ def marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def decode(data: bytes, path: object, encoding: str | None = None) -> tuple[str, str]:
+def of_whole(file: BinaryIO) -> str:
+    """UTF-8 if all of an unmarked file is that, and otherwise Windows-1252."""
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        while block := file.read(2**22):
+            decoder.decode(block)
+    except UnicodeError:
+        return "cp1252"
+    finally:
+        file.seek(0)
+    return "utf-8"
+
+
+def decode(data: bytes, path: object, encoding: str | None = None, partial: bool = False) -> tuple[str, str]:
     """The text, with plain line ends, and its encoding: the marked one, else UTF-8, else Windows-1252."""
     chosen = encoding or marked_encoding(data)
     for candidate in [chosen] if chosen else ["utf-8", "cp1252"]:
         try:
-            text = data.decode(candidate)
+            text = codecs.getincrementaldecoder(candidate)().decode(data, not partial)
         except UnicodeError:
             continue
         except LookupError:

@@ -21,7 +21,7 @@ from numpy.polynomial import chebyshev
 from jaxpricer.models.problem import Line, Moment, Problem, Transform, evaluate
 from jaxpricer.models.variance import Variance
 from jaxpricer.numerics import quadrature, riccati
-from jaxpricer.numerics.control import chain
+from jaxpricer.numerics.control import chain, store
 from jaxpricer.numerics.special import as_complex, norm, reciprocal, times
 
 _STAGES = 3
@@ -61,7 +61,7 @@ def corrector(
             s = jnp.concatenate([s, jnp.broadcast_to(np.array([0j, 1]), (len(s), 2))], 1)
         fine = _solve(variance, problem, s, resolution.grid, resolution.steps, lambda value: value)
         coarse = _solve(variance, problem, s, resolution.grid * 4 // 5, resolution.steps * 2 // 3, lax.stop_gradient)
-        solved = jnp.stack([fine, lax.stop_gradient(fine) - coarse])
+        solved = store(jnp.stack([fine, fine - coarse]))
         ends = solved[..., count:] if problem.two_dates else jnp.zeros((2, len(s), 2), complex)
 
         def through_ends(s: Array) -> Array:
@@ -135,6 +135,7 @@ def _solve(variance: Variance, problem: Problem, s: Array, size: int, steps: int
         kappa, theta, sigma, length = (value[None, :, None] for value in values)
         b = times(evaluate(q1, s)[None], sigma) - as_complex(kappa)
         d = riccati.step(sigma**2 / 2, b, evaluate(p2, s)[None], d[None], length * fractions[:, None, None]).value
+        d = store(d)
         push = jnp.zeros_like(d) if q0 is None else times(evaluate(q0, s), sigma)
         source = push * d if p1 is None else push * d + evaluate(p1, s)
         kappa, theta, sigma, length = (value[:, None, None] for value in values)
@@ -142,7 +143,8 @@ def _solve(variance: Variance, problem: Problem, s: Array, size: int, steps: int
         radial = as_complex(diffusion * grid.second + (kappa * theta / 2 - diffusion) * grid.over_y)
 
         def step(unknown: list[Array], inputs: Any) -> list[Array]:
-            (h, rate), (share, (push, pull, source)) = unknown, inputs
+            (h, rate), (share, terms) = unknown, inputs
+            push, pull, source = (jnp.moveaxis(term, 0, -1)[..., None] for term in terms)
             dt = (share * length)[..., None]
             slope, trend = (jnp.einsum("rij,ruj->rui", first, value)[:, :, None] for value in (h, rate))
             guess = slope + times(trend, dt * stages[None, None, :, None])
@@ -155,16 +157,14 @@ def _solve(variance: Variance, problem: Problem, s: Array, size: int, steps: int
             change = _solve_linear(matrix, times(right, dt).reshape(*s.shape, -1))[..., -size:]
             return [h + change, times(change, 1 / jnp.where(dt[..., 0] > 1e-12, dt[..., 0], 1.0))]
 
-        by_stage = [
-            jnp.moveaxis(value.reshape(steps, _STAGES, *s.shape), 1, -1)[..., None]
-            for value in (push, b + times(d, sigma[None, :, 0] ** 2), source)
-        ]
+        pull = b + times(d, sigma[None, :, 0] ** 2)
+        by_stage = [value.reshape(steps, _STAGES, *s.shape) for value in (push, pull, source)]
         h, rate = chain(step, unknown, (np.diff(edges), by_stage))
         return d[-1], h, rate
 
     zero = jnp.zeros((*s.shape, size), complex)
     h = chain(advance, (jnp.zeros_like(s), zero, zero), segments, reverse=True)[1]
-    return times(h, grid.today[:, None]).sum(-1)
+    return store(times(h, grid.today[:, None]).sum(-1))
 
 
 @jax.custom_jvp

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxpricer.node import Values, on_pieces
 from jaxpricer.numerics import quadrature, special
+from jaxpricer.numerics.control import store
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -180,7 +181,7 @@ class Problem:
             total = exact(evaluate(normal[0], s))._replace(error=evaluate(normal[1], size))
             for part in (solve, self.jumps):
                 total = total if part is None else add(total, part(s))
-            return total
+            return total._replace(log=store(total.log))
 
         variance = 2 * (normal[0] + rough)[:, 2]
         if self.jumps is not None:

@@ -64,3 +64,19 @@ def settle(values: Array) -> Array:
 
 
 settle.defjvps(lambda tangent, *_: tangent)
+
+
+def store(tree: Carry) -> Carry:
+    """As `settle`, for arrays of any type and for their derivatives too, at the cost of a copy.
+
+    Nothing is fused across a branch. The branch that is never taken only has to be one that XLA cannot turn into
+    a `select`. Without this, second derivatives make kernels so large that they take minutes to compile.
+    """
+
+    def branch(tree: Carry) -> Carry:
+        return lax.cond(lax.optimization_barrier(np.True_), lambda same: same, reverse, tree)
+
+    def reverse(tree: Carry) -> Carry:
+        return jax.tree.map(lambda leaf: lax.rev(leaf, range(leaf.ndim)), tree)
+
+    return lax.platform_dependent(tree, cpu=branch, default=lambda same: same)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxpricer.numerics.control import store
 from jaxpricer.numerics.kernels import cis
 from jaxpricer.numerics.special import times
 
@@ -15,12 +16,21 @@ GROUP = 16
 _WIDE = 24
 
 
+@jax.jit
 def _by_matrix(coefficients: Array, angle: Array, first: Array) -> Array:
     """With `k = 16 k1 + k0`, the sum is a small matrix product, and needs a sine for each `k1` and `k0` alone."""
     groups = coefficients.shape[-1] // GROUP
-    near = cis(angle[..., None] * np.arange(float(GROUP))[None, None])
-    far = cis(angle[..., None] * (first + GROUP * np.arange(float(groups)))[None, None])
-    return (jnp.einsum("rwk,rgk->rwg", near, coefficients.reshape(-1, groups, GROUP)) * far).real.sum(-1)
+    near = _waves(angle, np.arange(float(GROUP)))
+    far = _waves(angle, first + GROUP * np.arange(float(groups)))
+    a, b = (part.reshape(-1, groups, GROUP) for part in (coefficients.real, coefficients.imag))
+    matrix = jnp.concatenate([jnp.concatenate([a, -b], 2), jnp.concatenate([-b, -a], 2)], 1)
+    return (jnp.einsum("rgk,rkw->rgw", matrix, near) * far).sum(1)
+
+
+def _waves(angle: Array, orders: Array) -> Array:
+    """Cosines above sines, for each row."""
+    turn = store(cis(angle[:, None] * orders[None, :, None]))
+    return jnp.concatenate([turn.real, turn.imag], 1)
 
 
 def _by_horner(coefficients: Array, angle: Array, first: Array) -> Array:
@@ -51,7 +61,7 @@ def _fourier_sum_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Any, A
         change += _by_matrix(tangents[0], angle, first)
     if not isinstance(tangents[1], SymbolicZero):
         orders = (first + np.arange(float(coefficients.shape[-1])))[None]
-        change += fourier_sum(1j * times(coefficients, orders), angle, first) * tangents[1]
+        change += _by_matrix(1j * times(coefficients, orders), angle, first) * tangents[1]
     return value, change
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.numerics import kernels, special
+from jaxpricer.numerics.control import store
 from jaxpricer.numerics.special import norm, reciprocal
 
 _SERIES_BELOW = 0.004  # of |b h| and |root h|; the closed form divides by them
@@ -44,9 +45,10 @@ def step(a: Array, b: Array, c: Array, start: Array | None, h: Array) -> Step:
     limit = jnp.where(opposed, 2 * c, -b - root) * reciprocal(
         jnp.where(short, 1.0, jnp.where(opposed, root - b, 2 * a))
     )
+    limit, root = store((limit, root))
     gap = -limit if start is None else start - limit
     exponent = -root * h
-    decay = special.exp(exponent)
+    decay = store(special.exp(exponent))
     elapsed = jnp.where(norm(exponent) < 1e-10, h * (1 + exponent / 2), (1 - decay) * reciprocal(root))
 
     slope, value, area = _series(jnp.where(short, b * h, 0.0), jnp.where(short, product * h * h, 0.0))
@@ -56,6 +58,7 @@ def step(a: Array, b: Array, c: Array, start: Array | None, h: Array) -> Step:
 
     offset = jnp.where(short, 0.0, limit)
     mass = jnp.where(short, near_mass, gap * elapsed)
+    offset, mass = store((offset, mass))
     damping = 1 - a * mass
     integral = offset * h + mass * special.log1p_ratio(-a * mass)
     if start is not None:
