@@ -12,7 +12,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,6 +24,8 @@ from jaxpricer.numerics.control import chain, store
 from jaxpricer.numerics.special import as_complex, norm, reciprocal, times
 
 _STAGES = 3
+_ITERATIONS = 4
+_TAIL = 1.0
 _DEVIATIONS = 5.0
 _FOCUS = 0.5
 _GRADING = 1.5
@@ -59,8 +60,7 @@ def corrector(
         s = lax.complex(jnp.broadcast_to(origin[:, None], (len(origin), count)), radius * jnp.sinh(span * points[None]))
         if problem.two_dates:
             s = jnp.concatenate([s, jnp.broadcast_to(np.array([0j, 1]), (len(s), 2))], 1)
-        fine = _solve(variance, problem, s, resolution.grid, resolution.steps, lambda value: value)
-        coarse = _solve(variance, problem, s, resolution.grid * 4 // 5, resolution.steps * 2 // 3, lax.stop_gradient)
+        fine, coarse = (_solve(variance, problem, s, coarse) for coarse in (False, True))
         solved = store(jnp.stack([fine, fine - coarse]))
         ends = solved[..., count:] if problem.two_dates else jnp.zeros((2, len(s), 2), complex)
 
@@ -70,7 +70,7 @@ def corrector(
         s = s[:, :count]
         shape = (solved[..., :count] - through_ends(s)) * reciprocal(s * (s - 1))[None]
         series = jnp.where(is_even[None, None], shape.real @ to_series, shape.imag @ to_series)
-        unresolved = lax.stop_gradient(abs(series[0, :, -4:]).sum(-1, keepdims=True))
+        unresolved = lax.stop_gradient(_TAIL * abs(series[0, :, -4:]).sum(-1, keepdims=True))
 
         def at(s: Array) -> Moment:
             angle = jnp.arccos(jnp.minimum(jnp.arcsinh(lax.stop_gradient(s.imag) / radius) / span, 1))
@@ -117,65 +117,88 @@ def _grid(variance: Variance, problem: Problem, size: int) -> _Grid:
     return _Grid(y, first, second, over_y, jnp.cos(jnp.arccos(x) * np.arange(size + 1.0)[None]) @ rule.flat)
 
 
-def _solve(variance: Variance, problem: Problem, s: Array, size: int, steps: int, hold: Callable[[Any], Any]) -> Array:
-    """`h` today, by collocation in `y` and Radau IIA in time, linearised about an extrapolated step."""
-    clock = problem.clock
-    steps = max(math.ceil(steps / math.sqrt(len(clock.end))), steps // 2)
-    stages, differentiate = quadrature.radau(_STAGES)
-    edges = np.linspace(0, 1, steps + 1) ** _GRADING
+def _solve(variance: Variance, problem: Problem, s: Array, coarse: bool) -> Array:
+    """`h` today, by collocation in `y` and Radau IIA in time. Its arrays run over rows, stages, `y` and `s`."""
+    clock, resolution = problem.clock, problem.resolution
+    size, steps = resolution.grid, max(math.ceil(resolution.steps / math.sqrt(len(clock.end))), resolution.steps // 2)
+    size, steps = (size * 4 // 5, max(steps * 2 // 3, 1)) if coarse else (size, steps)
+    stages, edges = quadrature.radau(_STAGES)[0], np.linspace(0, 1, steps + 1) ** _GRADING
     fractions = (edges[:-1, None] + np.diff(edges)[:, None] * stages).ravel()
     _, p1, q0 = problem.coefficients(clock.times(fractions))
     numbers = clock.on(variance.kappa), clock.on(variance.theta), clock.on(variance.sigma), clock.length
-    grid, segments = hold((_grid(variance, problem, size), (numbers, problem.p2, problem.q1, p1, q0)))
-    y, first = grid.y[:, None, None], as_complex(grid.first)
-    clock_part = np.kron(differentiate, np.eye(size)).astype(complex)[None, None]
+    inputs = _grid(variance, problem, size), (numbers, problem.p2, problem.q1, p1, q0)
+    grid, segments = lax.stop_gradient(inputs) if coarse else inputs
 
     def advance(state: tuple[Array, Array, Array], segment: Any) -> tuple[Array, Array, Array]:
         (d, *unknown), (values, p2, q1, p1, q0) = state, segment
         kappa, theta, sigma, length = (value[None, :, None] for value in values)
         b = times(evaluate(q1, s)[None], sigma) - as_complex(kappa)
-        d = riccati.step(sigma**2 / 2, b, evaluate(p2, s)[None], d[None], length * fractions[:, None, None]).value
-        d = store(d)
+        start = d[None] if len(clock.end) > 1 else None
+        d = store(riccati.step(sigma**2 / 2, b, evaluate(p2, s)[None], start, length * fractions[:, None, None]).value)
         push = jnp.zeros_like(d) if q0 is None else times(evaluate(q0, s), sigma)
-        source = push * d if p1 is None else push * d + evaluate(p1, s)
+        terms = push, b + times(d, sigma**2), push * d if p1 is None else push * d + evaluate(p1, s)
+        by_step = [term.reshape(steps, _STAGES, *s.shape).swapaxes(1, 2)[..., None, :] for term in terms]
         kappa, theta, sigma, length = (value[:, None, None] for value in values)
-        diffusion = sigma**2 / 8
-        radial = as_complex(diffusion * grid.second + (kappa * theta / 2 - diffusion) * grid.over_y)
+        radial = sigma**2 / 8 * grid.second + (kappa * theta / 2 - sigma**2 / 8) * grid.over_y
 
         def step(unknown: list[Array], inputs: Any) -> list[Array]:
-            (h, rate), (share, terms) = unknown, inputs
-            push, pull, source = (jnp.moveaxis(term, 0, -1)[..., None] for term in terms)
-            dt = (share * length)[..., None]
-            slope, trend = (jnp.einsum("rij,ruj->rui", first, value)[:, :, None] for value in (h, rate))
-            guess = slope + times(trend, dt * stages[None, None, :, None])
-            bend = times(guess, diffusion[..., None])
-            drift = (push + times(pull, y)) / 2 + 2 * bend
-            right = jnp.einsum("rij,ruj->rui", radial, h)[:, :, None] + drift * slope + times(source, y) - bend * guess
-            operator = times(radial[:, None, None] + drift[..., None] * first[:, None, None], dt[..., None])
-            blocks = jnp.where(np.eye(_STAGES, dtype=bool)[None, None, :, None, :, None], operator[..., None, :], 0)
-            matrix = clock_part - blocks.reshape(*s.shape, _STAGES * size, _STAGES * size)
-            change = _solve_linear(matrix, times(right, dt).reshape(*s.shape, -1))[..., -size:]
-            return [h + change, times(change, 1 / jnp.where(dt[..., 0] > 1e-12, dt[..., 0], 1.0))]
+            dt, diffusion = (inputs[0] * length)[..., None], sigma[..., None] ** 2 / 8
+            return _radau_step(*unknown, dt, grid, radial, diffusion, inputs[1], _ITERATIONS - coarse)
 
-        pull = b + times(d, sigma[None, :, 0] ** 2)
-        by_stage = [value.reshape(steps, _STAGES, *s.shape) for value in (push, pull, source)]
-        h, rate = chain(step, unknown, (np.diff(edges), by_stage))
+        h, rate = chain(step, unknown, (np.diff(edges), by_step))
         return d[-1], h, rate
 
-    zero = jnp.zeros((*s.shape, size), complex)
+    zero = jnp.zeros((len(s), 1, size, s.shape[1]), complex)
     h = chain(advance, (jnp.zeros_like(s), zero, zero), segments, reverse=True)[1]
-    return store(times(h, grid.today[:, None]).sum(-1))
+    return _apply(grid.today[:, None], h)[:, 0, 0]
 
 
-@jax.custom_jvp
-def _solve_linear(matrix: Array, right: Array) -> Array:
-    """Factoring the two together spares the loop in which `jnp.linalg.solve` applies the pivots."""
-    upper = lax.linalg.lu(jnp.concatenate([matrix.mT, right[..., None, :]], -2).mT)[0]
-    return lax.linalg.triangular_solve(upper[..., :-1], upper[..., -1:], left_side=True)[..., 0]
+def _radau_step(
+    h: Array, rate: Array, dt: Array, grid: _Grid, radial: Array, diffusion: Array, terms: list[Array], iterations: int
+) -> list[Array]:
+    """Newton's method with one Jacobian for all stages, which splits it into a small inverse for each."""
+    stages, differentiate = quadrature.radau(_STAGES)
+    eigenvalues, vectors = np.linalg.eig(differentiate)
+    y, size = grid.y[:, None, :, None], grid.y.shape[1]
+    drift, source = (terms[0] + times(terms[1], y)) / 2, times(terms[2], y)
+    both = jnp.concatenate([grid.first, radial], 1)
+    change = times(rate, dt * stages[None, :, None, None])
+
+    held = lax.stop_gradient(drift[:, 1:2] + times(_apply(grid.first, h + change[:, 1:2]), 2 * diffusion))
+    jacobian = as_complex(radial[:, None, :, :, None]) + times(held[:, :, :, None], grid.first[:, None, :, :, None])
+    shifts = (eigenvalues[:, None, None] * np.eye(size))[None, ..., None]
+    inverses = _invert(lax.stop_gradient(shifts - times(jacobian, dt[..., None])))
+
+    def mix(matrix: np.ndarray, values: Array) -> Array:
+        return sum(matrix[None, :, k, None, None].astype(complex) * values[:, k, None] for k in range(_STAGES))  # type: ignore[return-value]
+
+    def improve(_: int, change: Array) -> Array:
+        slope, spread = jnp.split(store(_apply(both, h + change)), 2, 2)
+        residual = times(spread + (drift + times(slope, diffusion)) * slope + source, dt) - mix(differentiate, change)
+        residual = store(mix(np.linalg.inv(vectors), residual))
+        return change + mix(vectors, store((inverses * residual[:, :, None]).sum(3)))
+
+    change = lax.fori_loop(0, iterations, improve, change)[:, -1:]
+    return [h + change, times(change, 1 / jnp.where(dt > 1e-12, dt, 1.0))]
 
 
-@_solve_linear.defjvp
-def _solve_linear_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    solution = _solve_linear(*primals)
-    right = tangents[1] - (tangents[0] * solution[..., None, :]).sum(-1)
-    return solution, (jnp.linalg.inv(primals[0]) @ right[..., None])[..., 0]
+def _apply(matrices: Array, values: Array) -> Array:
+    """Each row's real matrix, along the `y` axis."""
+    parts = jnp.concatenate([values.real, values.imag], -1)
+    return lax.complex(*jnp.split(jnp.einsum("rij,rkju->rkiu", matrices, parts), 2, -1))
+
+
+def _invert(matrices: Array) -> Array:
+    """Gauss-Jordan over axes 2 and 3, without pivots: it only has to precondition.
+
+    LAPACK would serve, but two of jaxlib's batched calls at once can deadlock a small thread pool.
+    """
+    index = np.arange(matrices.shape[2])
+
+    def eliminate(k: Array, matrices: Array) -> Array:
+        in_row, in_column = (index == k).reshape(1, 1, -1, 1, 1), (index == k).reshape(1, 1, 1, -1, 1)
+        row, column = (lax.dynamic_index_in_dim(matrices, k, axis) for axis in (2, 3))
+        row = jnp.where(in_column, 1.0, row) * reciprocal(lax.dynamic_index_in_dim(row, k, 3))
+        return jnp.where(in_row, row, jnp.where(in_column, 0.0, matrices) - column * row)
+
+    return lax.fori_loop(0, len(index), eliminate, matrices)
