@@ -27,8 +27,11 @@ class Cosine(Fourier):
     """
 
     terms: int = 4096
+    aim: float | None = None
+    """An error to work towards, if it is below the tolerance. Only the tolerance decides the status."""
 
     def _invert(self, transform: Transform, request: Request) -> Answer:
+        request = request if self.aim is None else request._replace(aim=jnp.minimum(request.aim, self.aim))
         span = support(transform, request)
         line = transform.line(jnp.zeros_like(span.radius), span.radius)
         low, width = span.low[:, None], (span.high - span.low)[:, None]

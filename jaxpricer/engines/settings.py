@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxpricer.errors import InputError, unknown
 from jaxpricer.models.problem import Moment, Resolution, Transform
+from jaxpricer.node import POSITIVE, as_numbers
 
 APPROXIMATIONS = ("h1hw", "proxy", "freeze1", "freeze2")
 
@@ -45,7 +46,10 @@ class Fourier(Resolution):
         if self.approximation not in (None, *APPROXIMATIONS):
             raise unknown("approximation", self.approximation, APPROXIMATIONS)
         for field in dataclasses.fields(self)[1:]:
-            check_count(field.name, getattr(self, field.name), 3 if field.name == "steps" else 8)
+            if field.type is int:
+                check_count(field.name, getattr(self, field.name), 3 if field.name == "steps" else 8)
+            elif getattr(self, field.name) is not None:
+                as_numbers(field.name, getattr(self, field.name), POSITIVE)
 
     def _invert(self, transform: Transform, request: Request) -> Answer:
         raise NotImplementedError

@@ -5,7 +5,7 @@ import datetime
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -44,9 +44,14 @@ class _Misplaced(InputError):
 
 def load_model(path: str | os.PathLike[str]) -> Any:
     """Read a model file. An unusable one raises `InputError`, naming the file, the line and the key."""
+    return load_completed(path, lambda fields: fields)
+
+
+def load_completed(path: str | os.PathLike[str], complete: Callable[[dict[str, Any]], dict[str, Any]]) -> Model:
+    """As `load_model`, with the chance to fill in what the file leaves out."""
     text = encoding.decode(encoding.read_bytes(path, _LIMIT), path)[0]
     try:
-        return from_mapping(tomllib.loads(text))
+        return from_mapping(complete(tomllib.loads(text)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: is not valid TOML: {error}") from None
     except _Misplaced as error:

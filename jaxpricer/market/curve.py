@@ -3,8 +3,7 @@
 from typing import Self
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from jaxpricer.errors import InputError
 from jaxpricer.node import POSITIVE, Node, Range, Values, check_increasing, check_length, namespace, number
@@ -29,21 +28,22 @@ class Curve(Node):
             check_increasing("times", self.times)
             check_length(given[0], getattr(self, given[0]), self.times.shape[-1], "one for each of times")
 
-    def _log_discount(self, time: Values, nominal: "Curve | None" = None) -> Array:
+    def _log_discount(self, time: Values, nominal: "Curve | None" = None) -> Values:
         """Zero-coupon inflation swap rates give real discount factors, by way of the `nominal` ones."""
+        xp = namespace(self, time, nominal)
         if self.times is None:
-            return -self.rate * jnp.asarray(time)
+            return -self.rate * xp.asarray(time)
         if self.zero_rates is not None:
             pillars = -self.zero_rates * self.times
         elif self.discount_factors is not None:
-            pillars = jnp.log(self.discount_factors)
+            pillars = xp.log(self.discount_factors)
         else:
             assert nominal is not None
-            pillars = nominal._log_discount(self.times) + self.times * jnp.log1p(self.zc_swap_rates)
-        times, pillars = jnp.pad(self.times, (1, 0)), jnp.pad(pillars, (1, 0))
+            pillars = nominal._log_discount(self.times) + self.times * xp.log1p(self.zc_swap_rates)
+        times, pillars = xp.pad(self.times, (1, 0)), xp.pad(pillars, (1, 0))
         # A pillar belongs to the interval before it, which is where it goes as time passes.
-        left = jnp.searchsorted(times[1:-1], time, side="left", method="compare_all")
-        return pillars[left] + (jnp.diff(pillars) / jnp.diff(times))[left] * (time - times[left])
+        left = (xp.expand_dims(times[1:-1], tuple(range(np.ndim(time)))) < xp.asarray(time)[..., None]).sum(-1)
+        return pillars[left] + (xp.diff(pillars) / xp.diff(times))[left] * (time - times[left])
 
     def _parallel_shift(self) -> dict[str, Values]:
         """How each number moves, by its name within the curve, as the continuous zero rates rise."""

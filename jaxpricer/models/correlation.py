@@ -66,11 +66,11 @@ class Correlation(Node):
 
 
 def cholesky(matrices: Values) -> tuple[Values, Values]:
-    """The lower factors of a stack of small matrices that may be singular, and which are positive semi-definite."""
+    """The lower factors of a stack of small matrices, and their pivots, which are positive unless one is invalid."""
     size = matrices.shape[-1]
     rest, columns, pivots = matrices + ROUNDING * np.eye(size)[None], [], []
     for k in range(size):
         pivots.append(rest[:, k, k, None])
         columns.append(rest[:, k] * np.tri(size)[None, :, k] / jnp.sqrt(jnp.where(pivots[-1] > 0, pivots[-1], 1.0)))
         rest = rest - columns[-1][:, None] * columns[-1][:, :, None]
-    return jnp.stack(columns, -1), (jnp.concatenate(pivots, -1) > 0).all(-1)
+    return jnp.stack(columns, -1), jnp.concatenate(pivots, -1)

@@ -25,10 +25,10 @@ from jaxpricer.numerics.special import as_complex, norm, reciprocal, times
 
 _STAGES = 3
 _ITERATIONS = 4
-_TAIL = 1.0
-_DEVIATIONS = 5.0
+_TAIL = 0.3
+_DEVIATIONS = 4.5
 _FOCUS = 0.5
-_GRADING = 1.5
+_GRADING = 1.8
 _NEGLIGIBLE = 1e-9
 
 
@@ -121,7 +121,7 @@ def _solve(variance: Variance, problem: Problem, s: Array, coarse: bool) -> Arra
     """`h` today, by collocation in `y` and Radau IIA in time. Its arrays run over rows, stages, `y` and `s`."""
     clock, resolution = problem.clock, problem.resolution
     size, steps = resolution.grid, max(math.ceil(resolution.steps / math.sqrt(len(clock.end))), resolution.steps // 2)
-    size, steps = (size * 4 // 5, max(steps * 2 // 3, 1)) if coarse else (size, steps)
+    size, steps = (size * 5 // 6, max(steps * 3 // 4, 1)) if coarse else (size, steps)
     stages, edges = quadrature.radau(_STAGES)[0], np.linspace(0, 1, steps + 1) ** _GRADING
     fractions = (edges[:-1, None] + np.diff(edges)[:, None] * stages).ravel()
     _, p1, q0 = problem.coefficients(clock.times(fractions))

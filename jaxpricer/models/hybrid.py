@@ -76,10 +76,10 @@ class Hybrid(Model):
         rho = self._rho
         return (rho.values.min(-1), rho.values.max(-1)) if isinstance(rho, Piecewise) else (rho,)
 
-    def _is_consistent(self) -> Values:
+    def _room(self) -> Values:
         if not self.correlation.pairs:
-            return True
-        return cholesky(self.correlation._matrix(self._names, jnp.stack(self._rhos())))[1].all()
+            return np.ones(1)
+        return cholesky(self.correlation._matrix(self._names, jnp.stack(self._rhos())))[1].ravel()
 
     def _check_approximation(self, approximation: str | None) -> None:
         if approximation in ("freeze1", "freeze2"):

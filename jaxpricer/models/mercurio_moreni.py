@@ -22,6 +22,7 @@ from jaxpricer.node import (
     check_length,
     is_traced,
     knots_of,
+    namespace,
     number,
     static,
 )
@@ -93,8 +94,9 @@ class MercurioMoreni(Model):
         triples = [(self.forwards.rho_previous, earlier, self.forwards.rho_vol[..., 1:])]
         return triples + ([(self.libor.rho_index, earlier, self.libor.rho_vol[..., 1:])] if self.libor else [])
 
-    def _is_consistent(self) -> Values:
-        return sum(((c - a * b) ** 2 > (1 - a * a) * (1 - b * b) + 1e-12).sum() for c, a, b in self._triples()) == 0
+    def _room(self) -> Values:
+        determinants = [(1 - a * a) * (1 - b * b) - (c - a * b) ** 2 + 1e-12 for c, a, b in self._triples()]
+        return namespace(determinants).concatenate([part.ravel() for part in determinants])
 
     def _partial_correlations(self) -> list[Array]:
         """What is left of each given correlation once the variance's part is taken out."""

@@ -9,7 +9,7 @@ from jax import Array
 from jaxpricer.errors import InputError
 from jaxpricer.models.problem import Dates, Resolution, Transform
 from jaxpricer.models.rates import Rates
-from jaxpricer.node import POSITIVE, Node, Values, number, static
+from jaxpricer.node import POSITIVE, Node, Values, as_numbers, number, static
 
 
 class Model(Node):
@@ -23,21 +23,21 @@ class Model(Node):
 
     def discount(self, time: Values) -> Array:
         """Today's domestic value of 1 paid in `time` years."""
-        return jnp.exp(self.domestic._log_discount(jnp.asarray(time, float)))
+        return jnp.exp(self.domestic._log_discount(as_numbers("time", time)))
 
     def foreign_discount(self, time: Values) -> Array:
         """The foreign, dividend or real discount factor."""
-        return jnp.exp(self.foreign._log_discount(jnp.asarray(time, float), self.domestic))
+        return jnp.exp(self.foreign._log_discount(as_numbers("time", time), self.domestic))
 
     def forward(self, time: Values) -> Array:
         """The forward index."""
-        return self._spot * jnp.exp(self._log_growth(jnp.asarray(time, float)))
+        return self._spot * jnp.exp(self._log_growth(as_numbers("time", time)))
 
     @property
     def _spot(self) -> Values:
         return 1.0 if self.spot is None else self.spot
 
-    def _log_growth(self, time: Array) -> Array:
+    def _log_growth(self, time: Values) -> Values:
         return self.foreign._log_discount(time, self.domestic) - self.domestic._log_discount(time)
 
     def _check(self) -> None:
@@ -61,9 +61,12 @@ class Model(Node):
     def _solves_pde(self, approximation: str | None) -> bool:
         return False
 
-    def _is_consistent(self) -> Values:
-        """Whether the correlations can hold together: the constructor's check, under tracing."""
+    def _room(self) -> Values:
+        """Numbers that are all positive if the correlations can hold together."""
         raise NotImplementedError
+
+    def _is_consistent(self) -> Values:
+        return (self._room() > 0).all()
 
     def _covers(self, time: Array) -> Values:
         """Whether a payoff may depend on the index at each of these times."""

@@ -26,11 +26,11 @@ class Resolution:
     """None for the model's true transform; else "h1hw", "proxy", "freeze1" or "freeze2"."""
     nodes: int = 32
     """Of each integral over time."""
-    grid: int = 16
+    grid: int = 18
     """Of the PDE's volatility axis."""
-    steps: int = 6
+    steps: int = 7
     """Of the PDE's time axis."""
-    frequencies: int = 16
+    frequencies: int = 24
     """At which the PDE is solved."""
 
 

@@ -82,6 +82,7 @@ def upper_tail(z: Array) -> Array:
     return jnp.where(z < 0, 1 - tail, tail)
 
 
+@jax.jit
 def price(x: Array, deviation: Array, sign: Array) -> Array:
     """The undiscounted value of a call or put."""
     flat, above = deviation <= 0, x >= 0

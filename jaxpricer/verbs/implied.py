@@ -108,6 +108,27 @@ def evaluate_with_vol(model: Model, product: Product, method: Method, tolerance:
     return pricing.summarise(book, legs), book.spoil(vol * namespace(spread).where(spread <= limit, 1.0, np.nan))
 
 
+def fitted_vols(model: Model, product: Product, settings: Fourier, tolerance: float, floor: float, price: Values) -> Any:
+    """For an optimiser: the model's volatilities less those of any given prices. All stay finite, because `floor`
+    is added to each time value."""
+    book, legs = pricing.value_legs(model, product, settings, tolerance)
+    own = jnp.minimum(legs.time_value + floor, jnp.minimum(1, jnp.exp(legs.x)) * (1 - floor))
+    vol = _flat_vol(book, legs._replace(time_value=own))[0]
+    return vol if price is None else vol - _quoted_vol(book, legs, price, floor)
+
+
+def vol_of_price(model: Model, product: Product, method: Method, price: np.ndarray) -> np.ndarray:
+    """The flat volatilities of given prices, on the model's forwards. NaN for one that has no time value."""
+    return _quoted_vol(*pricing.value_legs(model, product, method, None), price, 0.0)
+
+
+def _quoted_vol(book: Book, legs: Valued, price: Values, floor: float) -> Values:
+    xp, shape = namespace(legs, price), legs.time_value + 1e-12
+    quoted = xp.maximum(price - book.total(legs.value - legs.time_value * legs.unit), 0) + floor * book.total(legs.unit)
+    share = xp.where(quoted > 0, quoted, np.nan) / book.total(shape * legs.unit)
+    return _flat_vol(book, legs._replace(time_value=shape * xp.repeat(share, book.shape[-1])))[0]
+
+
 def _flat_vol(book: Book, legs: Valued) -> tuple[Values, Values]:
     """Each trade's volatility, and its relative error."""
     xp = namespace(book.legs, legs)

@@ -18,8 +18,8 @@ from jaxpricer.products.product import Product
 Method: TypeAlias = str | Cosine | Contour | MonteCarlo
 
 NAMES = ("auto", "h1hw", "contour", "mc", "freeze1", "freeze2")
-_FINER: dict[str, Any] = {"nodes": 64, "grid": 25, "steps": 12, "frequencies": 28}
-_FINEST: dict[str, Any] = {"nodes": 160, "grid": 40, "steps": 30, "frequencies": 48}
+_FINER: dict[str, Any] = {"nodes": 64, "grid": 28, "steps": 14, "frequencies": 40}
+_FINEST: dict[str, Any] = {"nodes": 160, "grid": 42, "steps": 32, "frequencies": 64}
 
 
 def check_precision() -> None:

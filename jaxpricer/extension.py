@@ -1,0 +1,76 @@
+"""What the `calibration` package uses beyond the export list.
+
+The two ship together, so these names may change with any release. Programs should use `jaxpricer` alone.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpricer.engines.settings import APPROXIMATIONS, check_count
+from jaxpricer.errors import unknown
+from jaxpricer.files.atomic import atomic_path, write_text
+from jaxpricer.files.cells import Ambiguous, Parsed
+from jaxpricer.files.model_file import load_completed
+from jaxpricer.files.reader import read_table
+from jaxpricer.files.table import Reading, Table, key
+from jaxpricer.files.trades import SYNONYMS, TYPES, load_trades, type_codes
+from jaxpricer.files.writer import write_table
+from jaxpricer.market.fx_delta import Expiry
+from jaxpricer.models.model import Model
+from jaxpricer.models.names import described, replaced, resolve
+from jaxpricer.node import NON_NEGATIVE, POSITIVE, Range, Values, as_numbers, at_time
+from jaxpricer.products.product import Product
+from jaxpricer.verbs.implied import evaluate_with_vol, fitted_vols, vol_of_price
+from jaxpricer.verbs.methods import Method, ladder, simulation
+
+
+def correlation_room(model: Model) -> Any:
+    """Numbers that are all positive while the correlations can hold together, and smooth in them."""
+    return model._room()
+
+
+def forwards(model: Model, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The forward index and the discount factor, with no compilation."""
+    return model._spot * np.exp(model._log_growth(times)), np.exp(model.domestic._log_discount(times))
+
+
+__all__ = [
+    "APPROXIMATIONS",
+    "Ambiguous",
+    "Expiry",
+    "Method",
+    "Model",
+    "NON_NEGATIVE",
+    "POSITIVE",
+    "Parsed",
+    "Product",
+    "Range",
+    "Reading",
+    "SYNONYMS",
+    "TYPES",
+    "Table",
+    "Values",
+    "as_numbers",
+    "at_time",
+    "atomic_path",
+    "check_count",
+    "correlation_room",
+    "described",
+    "evaluate_with_vol",
+    "fitted_vols",
+    "forwards",
+    "key",
+    "ladder",
+    "load_completed",
+    "load_trades",
+    "read_table",
+    "replaced",
+    "resolve",
+    "simulation",
+    "type_codes",
+    "unknown",
+    "vol_of_price",
+    "write_table",
+    "write_text",
+]
