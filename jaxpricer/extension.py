@@ -16,7 +16,7 @@ from jaxpricer.files.reader import read_table
 from jaxpricer.files.table import Reading, Table, key
 from jaxpricer.files.trades import SYNONYMS, TYPES, load_trades, type_codes
 from jaxpricer.files.writer import write_table
-from jaxpricer.market.fx_delta import Expiry
+from jaxpricer.market.fx_delta import DeltaConventions, Expiry
 from jaxpricer.models.model import Model
 from jaxpricer.models.names import described, replaced, resolve
 from jaxpricer.node import NON_NEGATIVE, POSITIVE, Range, Values, as_numbers, at_time
@@ -38,6 +38,7 @@ def forwards(model: Model, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 __all__ = [
     "APPROXIMATIONS",
     "Ambiguous",
+    "DeltaConventions",
     "Expiry",
     "Method",
     "Model",

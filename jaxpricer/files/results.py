@@ -3,11 +3,13 @@
 import numpy as np
 import polars as pl
 
+from jaxpricer.engines.monte_carlo import REFUSAL
+from jaxpricer.errors import InputError
 from jaxpricer.files.trades import Trades
 from jaxpricer.models.model import Model
-from jaxpricer.node import Values
+from jaxpricer.node import POSITIVE, Values, as_numbers
 from jaxpricer.status import Status
-from jaxpricer.verbs import greeks, implied, pricing
+from jaxpricer.verbs import greeks, implied, methods, pricing
 from jaxpricer.verbs.methods import Method
 
 _WORDS = pl.Series([status.name.lower() for status in Status])
@@ -17,6 +19,17 @@ _MESSAGES = pl.Series([None if status is Status.OK else status.message for statu
 def columns_for(model: Model, with_vol: bool, with_greeks: bool) -> list[str]:
     sensitivities = greeks.column_names(model) if with_greeks else []
     return ["price", *["implied_vol"] * with_vol, "error", "status", *sensitivities, "reason"]
+
+
+def check_request(model: Model, method: Method, tolerance: Values, with_greeks: bool) -> None:
+    """Refuse at once what would be refused for every trade."""
+    methods.check_arguments(model)
+    if tolerance is not None:
+        as_numbers("tolerance", tolerance, POSITIVE)
+    if not methods.simulation(method):
+        methods.ladder(method, model)
+    elif with_greeks:
+        raise InputError(REFUSAL)
 
 
 def compute(

@@ -77,8 +77,8 @@ class Trades:
             cells = self.table.text(column)[rows].str.slice(0, 40)
             yield rows, f"{self.table.frame.columns[column]} is '" + cells + f"', but {rule}"
 
-    def require_readable(self) -> None:
-        for rows, column, rule in sorted(self.faults[: self.unreadable], key=lambda fault: fault[0][0]):
+    def require_readable(self, and_valid: bool = False) -> None:
+        for rows, column, rule in sorted(self.faults[: None if and_valid else self.unreadable], key=lambda fault: fault[0][0]):
             cell = self.table.text(column)[int(rows[0])][:60]
             message = unknown("type", cell, TYPES) if rule == _A_TYPE else f"is {cell!r}, but {rule}"
             raise self.table.error(str(message), rows[0], column)
@@ -87,11 +87,11 @@ class Trades:
 _A_TYPE = "must be a known type"
 
 
-def load_trades(path: str | os.PathLike[str], model: Model, reading: Reading | None = None) -> Trades:
-    return from_table(reader.read_table(path, SCORE, reading), model)
+def load_trades(path: str | os.PathLike[str], model: Model, reading: Reading, simulated: bool = False) -> Trades:
+    return from_table(reader.read_table(path, SCORE, reading), model, simulated)
 
 
-def from_table(table: Table, model: Model, simulated: bool = True) -> Trades:
+def from_table(table: Table, model: Model, simulated: bool) -> Trades:
     """`base` is filled in with the model's spot, so it stays put if the products are priced on a moved model."""
     columns = {name: table.require(SYNONYMS, name) for name in ("type", "strike", "expiry")}
     codes = type_codes(table, columns["type"])

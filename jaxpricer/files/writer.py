@@ -1,6 +1,7 @@
 """Tables out, by extension. Text never becomes a formula."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 import polars as pl
@@ -13,7 +14,9 @@ _FORMULA = r"^(?:\s*[=+\-@]|[\t\r])"
 _HARMLESS = r"^\s*(?:[+-]?[\d.,' ]*(?:\d[eE][+-]?\d+)?[%dwmyDWMY]?|--)\s*$"
 
 
-def check_destination(path: str | os.PathLike[str]) -> str:
+def check_destination(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> str:
+    if any(Path(path).resolve() == source.resolve() for source in inputs):
+        raise InputError(f"{path}: is an input, and would be overwritten; choose another name")
     suffix = Path(path).suffix.lower()
     if suffix not in _SUFFIXES or Path(path).is_dir():
         raise InputError(f"{path}: the output must be a file whose name ends in one of {', '.join(_SUFFIXES)}")

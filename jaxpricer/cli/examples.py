@@ -1,0 +1,14 @@
+"""The bundled examples."""
+
+from importlib import resources
+from pathlib import Path
+
+from jaxpricer.errors import unknown
+
+EXAMPLES = ("piterbarg", "equity", "inflation")
+
+
+def example_files(name: str) -> dict[str, Path]:
+    if name not in EXAMPLES:
+        raise unknown("example", name, EXAMPLES)
+    return {file.name: Path(str(file)) for file in (resources.files("jaxpricer") / "data" / name).iterdir()}
