@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxpricer._api import *  # noqa: F403
+    from jaxpricer.batch.run import run_batch as run_batch
 
 __version__ = "0.1.0"
 
@@ -21,9 +22,11 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 
 def __getattr__(name: str) -> Any:
+    if name == "run_batch":  # only it needs polars
+        return importlib.import_module("jaxpricer.batch.run").run_batch
     if name == "__all__" or not (name.startswith("_") or name in ("cli", "errors", "extension")):
         api = importlib.import_module("jaxpricer._api")
-        globals().update({public: getattr(api, public) for public in api.__all__}, __all__=api.__all__)
+        globals().update({public: getattr(api, public) for public in api.__all__}, __all__=[*api.__all__, "run_batch"])
     if name in globals():
         return globals()[name]
     raise AttributeError(f"module 'jaxpricer' has no attribute {name!r}")

@@ -61,7 +61,8 @@ def _tabulate(with_greeks: bool) -> Any:
             book = load_trades(trades, loaded, reading, simulated=method == "mc")
             book.require_readable()
             found = results.compute(loaded, book, how, tolerance, with_vol=not with_greeks, with_greeks=with_greeks)
-            frame = results.beside(book.table.frame, found)
+            is_typed = output is not None and output.suffix.lower() in (".xlsx", ".parquet")
+            frame = results.beside(book.typed(book.numeric_terms()) if is_typed else book.table.frame, found)
             if output is not None:
                 writer.write_table(frame, output)
         if output is None:

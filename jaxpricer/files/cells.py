@@ -61,8 +61,11 @@ def numbers(column: pl.Series, mark: str | None) -> Parsed:
         return Parsed(np.where(np.isinf(values), np.nan, values), np.isinf(values), no)
     if mark == "." and column.dtype == pl.String:
         values = column.cast(pl.Float64, strict=False).to_numpy()
-        if (~np.isfinite(values)).sum() == column.null_count():
-            return Parsed(values, no, no)
+        if (rest := ~np.isfinite(values)).sum() < len(column):  # only those that need it go the slow way
+            whole = Parsed(values.copy(), no, no.copy())
+            for field, part in zip(whole, numbers(column.filter(rest), mark), strict=True):
+                field[rest] = part
+            return whole
     text = _bare(column)
     empty, percent = text.str.to_lowercase().is_in(_EMPTY).to_numpy(), text.str.ends_with("%").to_numpy()
     text = text.str.strip_suffix("%")

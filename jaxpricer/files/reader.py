@@ -33,8 +33,25 @@ def score_by(names: Iterable[Iterable[str]]) -> Score:
     return lambda row: sum(bool(group & {key(cell) for cell in row}) for group in groups)
 
 
-def read_table(path: str | os.PathLike[str], score: Score, reading: Reading | None = None) -> Table:
-    reading, data = reading or Reading(), encoding.read_bytes(path, MAX_BYTES, _TOO_LARGE)
+def read_table(path: str | os.PathLike[str], score: Score, reading: Reading) -> Table:
+    table = _read_whole(path, score, reading)
+    if table.overlong:
+        raise InputError(
+            f"{path}, line {table.overlong[0]}, column {len(table.header) + 1}: the row has more fields than the "
+            "header; name the column, or quote the fields that hold the separator"
+        )
+    return table
+
+
+def count_rows(path: str | os.PathLike[str], lines: int) -> int:
+    """About how many rows a file with this many line ends has."""
+    with Path(path).open("rb") as file:
+        is_parquet = file.read(4) == b"PAR1"
+    return _parquet(path, pl.scan_parquet(path, glob=False).select(pl.len()).collect).item() if is_parquet else lines - 1
+
+
+def _read_whole(path: str | os.PathLike[str], score: Score, reading: Reading) -> Table:
+    data = encoding.read_bytes(path, MAX_BYTES, _TOO_LARGE)
     if data.startswith(b"PAR1"):
         return _typed(str(path), _parquet(path, lambda: pl.read_parquet(io.BytesIO(data))), 0, reading)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -52,12 +69,11 @@ def stream_table(path: str | os.PathLike[str], score: Score, reading: Reading, r
             head = file.read(2**20)
             file.seek(0)
             if head.startswith(b"PAR1"):
-                total = _parquet(path, lambda: pl.scan_parquet(path, glob=False).select(pl.len()).collect().item())
-                for first in range(0, max(total, 1), rows):
+                for first in range(0, max(count_rows(path, 0), 1), rows):
                     piece = pl.scan_parquet(path, glob=False).slice(first, rows)
                     yield _typed(str(path), _parquet(path, piece.collect), first, reading)
             elif head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) or len(head) < 2**20:
-                table = read_table(path, score, reading)
+                table = _read_whole(path, score, reading)
                 for first in range(0, max(len(table), 1), rows):
                     yield table.take(np.arange(first, min(first + rows, len(table))))
             else:
@@ -155,16 +171,13 @@ class _Layout:
 
         # The slow way, for ragged rows and for line breaks within fields.
         width, rows, lines = len(self.header), [], []
+        overlong: list[int] = []
         for number, _, row in _records(self.path, text, self.separator, line, strict=True):
-            if any(cell.strip() for cell in row[width:]):
-                raise InputError(
-                    f"{self.path}, line {number}, column {width + 1}: the row has more fields than the header's "
-                    f"{width}; name the column, or quote fields that hold {self.separator!r}"
-                )
+            overlong += [number] * any(cell.strip() for cell in row[width:])
             rows.append([cell or None for cell in row[:width]] + [None] * (width - len(row)))
             lines.append(number)
         frame = pl.DataFrame(rows, schema=schema, orient="row")
-        return _text_table(self.path, frame, self.header, np.array(lines, int), *self.rest)
+        return _text_table(self.path, frame, self.header, np.array(lines, int), *self.rest, tuple(overlong))
 
 
 def _records(path: str, text: str, separator: str, line: int, strict: bool) -> Iterator[tuple[int, int, list[str]]]:

@@ -12,6 +12,9 @@ import polars as pl
 from jaxpricer.errors import InputError, unknown
 from jaxpricer.files import cells
 from jaxpricer.files.cells import Parsed
+from jaxpricer.market.dates import LONGEST
+
+_ENOUGH = 50_000  # rows, to tell how a table is written
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -49,6 +52,8 @@ class Table:
     mark_is_open: bool = False
     """Whether the decimal mark could be a comma, as it can where fields are not separated by commas."""
     notices: tuple[str, ...] = ()
+    overlong: tuple[int, ...] = ()
+    """The lines that have more fields than the header."""
 
     def __len__(self) -> int:
         return self.frame.height
@@ -81,8 +86,7 @@ class Table:
         series = self.frame.to_series(column)
         if series.dtype != pl.String:
             return set(), set()
-        if not self.mark_is_open and not series.str.contains_any([",", "/", "-"]).any():
-            return {"."} if series.str.contains(r"^\s*0?\.\d|\.(\d{1,2}|\d{4,})$").any() else set(), set()
+        series = series.head(_ENOUGH)
         return cells.decimal_marks(series), cells.date_order(series)
 
     @functools.cached_property
@@ -95,6 +99,8 @@ class Table:
         if given is not None:
             return given
         own = self.evidence(column)[which]
+        if which == 0 and not self.mark_is_open and "." in own:
+            return "."
         if len(own) > 1:
             what = ("decimal marks; give --decimal . or ,", "orders of day and month; give --date-order dmy or mdy")
             raise self.error(f"the column has both {what[which]}", column=column)
@@ -103,7 +109,23 @@ class Table:
             return "."
         return next(iter(found)) if len(found) == 1 else None
 
+    def settled(self, columns: list[int]) -> Reading:
+        """The reading, with all that these columns prove."""
+        found = [{self._settled(column, which) for column in columns} - {None} for which in (0, 1)]
+        decimal, date_order = (next(iter(options)) if len(options) == 1 else None for options in found)
+        return dataclasses.replace(self.reading, decimal=decimal, date_order=date_order)
+
+    def plain_numbers(self, column: int) -> np.ndarray | None:
+        """The quick way, if every cell is empty or a number that no convention could change."""
+        series = self.frame.to_series(column)
+        if series.dtype != pl.String or (self.reading.decimal or ("," if self.mark_is_open else ".")) != ".":
+            return None
+        values = series.cast(pl.Float64, strict=False).to_numpy()
+        return values if np.count_nonzero(~np.isfinite(values)) == series.null_count() else None
+
     def numbers(self, column: int) -> Parsed:
+        if (values := self.plain_numbers(column)) is not None:
+            return Parsed(values, *np.zeros((2, len(self)), bool))
         try:
             return cells.numbers(self.frame.to_series(column), self._settled(column, 0))
         except cells.Ambiguous as error:
@@ -113,7 +135,10 @@ class Table:
         """In years. Plain numbers under a header that names days or months are in that unit."""
         series = self.frame.to_series(column)
         try:
-            parsed = cells.times(series, self._settled(column, 0), self._settled(column, 1), today)
+            if (values := self.plain_numbers(column)) is not None and not (values > LONGEST).any():
+                parsed = Parsed(values, *np.zeros((2, len(self)), bool))
+            else:
+                parsed = cells.times(series, self._settled(column, 0), self._settled(column, 1), today)
         except cells.Ambiguous as error:
             raise self.error(str(error), error.row, column) from None
         unit = re.search(r"(?<![a-z])(day|dte|week|month)s?(?![a-z])|^days", self.header[column].lower())

@@ -51,6 +51,7 @@ SYNONYMS = {
     "accrued": ["accrued"],
 }
 SCORE = reader.score_by(SYNONYMS[name] for name in ("type", "strike", "expiry"))
+_NOT_PLAIN = r"(?i)\d\s*[dwmy]|\d[-/ ]\w|\d\.\d+\.\d|^\d{8}$"
 _TIMES = ("expiry", "start", "period")
 _CODES = {name.replace("_", ""): code for code, name in enumerate(TYPES)} | {"c": 0, "p": 1, "calls": 0, "puts": 1}
 
@@ -71,6 +72,30 @@ class Trades:
     """Rows that cannot be priced, with the column at fault and what its cell must be."""
     unreadable: int
     """How many of `faults` are cells that could not be read at all. They come first."""
+    columns: dict[str, int]
+    model: Model
+
+    def numeric_terms(self) -> list[str]:
+        """All that the table has, but for times that it gives as tenors or dates."""
+        found = [name for name in list(SYNONYMS)[1:] if self.table.find(SYNONYMS[name]) is not None]
+        text = {name: self.table.text(self.table.require(SYNONYMS, name)) for name in found if name in _TIMES}
+        return [name for name in found if name not in text or not text[name].str.contains(_NOT_PLAIN).any()]
+
+    def typed(self, names: list[str]) -> pl.DataFrame:
+        """The table, with these terms as numbers for the formats that tell them from text."""
+        columns = [self.table.require(SYNONYMS, name) for name in names]
+        textual = [n for n in columns if self.table.frame.dtypes[n] == pl.String]
+        return self.table.frame.with_columns(
+            pl.Series(self.table.frame.columns[n], self._numbers(name, n), nan_to_null=True)
+            for name, n in zip(names, columns, strict=True)
+            if n in textual
+        )
+
+    def _numbers(self, name: str, column: int) -> np.ndarray:
+        plain = self.table.plain_numbers(column)
+        if plain is None and name in _TIMES:
+            return self.table.times(column, self.model.valuation_date).values
+        return self.table.numbers(column).values if plain is None else plain
 
     def reasons(self) -> Iterator[tuple[np.ndarray, pl.Series]]:
         for rows, column, rule in self.faults:
@@ -105,6 +130,7 @@ def from_table(table: Table, model: Model, simulated: bool) -> Trades:
             faults.append((np.flatnonzero(bad), columns.get(name, columns["type"]), rule))
             good[bad] = False
 
+    reject(np.isin(table.lines, table.overlong), "type", "the row has more fields than the header")
     reject(codes < 0, "type", _A_TYPE)
     terms = {}
     for name in list(SYNONYMS)[1:]:
@@ -136,7 +162,7 @@ def from_table(table: Table, model: Model, simulated: bool) -> Trades:
             given.pop("base", None)
         for some in _by_length(rows, given):
             products.append((some, cls(**{name: v[some] if np.ndim(v) else v for name, v in given.items()})))
-    return Trades(table, products, faults, unreadable)
+    return Trades(table, products, faults, unreadable, columns, model)
 
 
 def _terms_of(cls: type[Product], terms: dict[str, np.ndarray], model: Model) -> dict[str, Any]:

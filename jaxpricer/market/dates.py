@@ -25,8 +25,6 @@ def years(text: str, order: str | None, today: datetime.date | None) -> float | 
     if (found := _TENOR.findall(tenor)) and _TENOR.sub("", tenor) in ("", "-"):
         total = sum(float(n.replace(",", ".")) * _LENGTHS[unit[0]][0] / _LENGTHS[unit[0]][1] for n, unit in found)
         return -total if tenor.startswith("-") else total
-    if re.fullmatch(r"[3-7]\d{4}", tenor):
-        raise Unsettled(f"{text!r} looks like a spreadsheet's day number; format the column as dates, or give years")
     date = _date(text, order)
     if date is not None and today is None:
         raise Unsettled(f"{text!r} is a date, so the model file needs a valuation_date")
