@@ -165,7 +165,7 @@ def _conclude(objective: Objective, outcome: Any, truth: Truth, correction: np.n
         model = inflation.strip(model, quotes.yoy_swap_rates, objective.method)
         truth = objective.truth(model)
     bound = np.logical_or(*objective.space.on_bounds(z))
-    if (np.asarray(ext.correlation_room(model)) < 1.01 * MARGIN).any():
+    if space.moves_matrix(model, names) and (np.asarray(ext.correlation_room(model)) < MARGIN).any():
         bound |= np.array([name.startswith("correlation") or ".rho" in name for name in names])
 
     # The covariance of z, from the quotes alone. With no residual to go by, noise of 1 bp decides identification.

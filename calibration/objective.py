@@ -12,15 +12,14 @@ from jax import Array, lax
 import jaxpricer as jp
 from calibration import optimiser
 from calibration.quotes import Quotes
-from calibration.space import Space
+from calibration.space import Space, moves_matrix
 from jaxpricer import extension as ext
 
 _FLOOR = 1e-9  # of the forward: the least time value that the loop tells from none
 _LOOSE = 1e-2  # a rough price is better than none, since the correction mends it
 _SWAP_WEIGHT = 3000.0  # in volatility points for a unit of rate, so that 1 bp of rate costs 30 of volatility
-MARGIN = 1e-3
-"""Correlations are steered back once they come this near to being impossible."""
-_WALL = 300.0
+MARGIN = 0.015
+"""Free correlations are steered back once they come this near to being impossible."""
 
 
 class Inputs(NamedTuple):
@@ -74,10 +73,13 @@ def _descend(structure: Structure, inputs: Inputs, starts: Array, max_iterations
 
     def residuals(z: Array) -> Array:
         errors = _fast_values(structure, inputs, _model_at(structure, inputs, z)) - inputs.target
-        wall = _WALL * jnp.maximum(MARGIN - room(z), 0) * (room(starts[0]) > MARGIN / 2)
+        wall = jnp.maximum(1 - room(z) / MARGIN, 0) ** 2 * moves_matrix(inputs.model, structure.names)
         return jnp.concatenate([inputs.weight * errors, inputs.penalty[0] @ z - inputs.penalty[1], wall])
 
     def retract(valid: Array, wanted: Array) -> Array:
+        if not moves_matrix(inputs.model, structure.names):
+            return wanted
+
         def halve(turn: Array, share: Array) -> Array:
             further = jnp.minimum(share + 0.5**turn, 1)
             return jnp.where((room(valid + further * (wanted - valid)) > 0).all(), further, share)
@@ -89,7 +91,7 @@ def _descend(structure: Structure, inputs: Inputs, starts: Array, max_iterations
     count = len(inputs.target) + len(inputs.penalty[1]) + jax.eval_shape(room, starts[0]).size
 
     def run(start: Array) -> optimiser.Outcome:
-        start = retract(starts[0], start)
+        start = retract(starts[0], start) if len(starts) > 1 else start
         return optimiser.minimise(residuals, retract, structure.optimiser, start, bounds, count, max_iterations)  # type: ignore[arg-type]
 
     return jax.vmap(run)(starts) if len(starts) > 1 else jax.tree.map(lambda leaf: leaf[None], run(starts[0]))
@@ -119,7 +121,7 @@ class Objective:
         times, self.swap_rates = np.array(sorted((quotes.yoy_swap_rates or {}).items())).reshape(-1, 2).T
         self.structure = Structure(
             names=tuple(names),
-            settings=jp.Cosine(approximation=approximation, terms=2048, aim=1e-9),
+            settings=jp.Cosine(approximation=approximation, terms=1024, aim=2e-9),
             optimiser=optimiser,
             caps=tuple((tuple(rows.tolist()), product) for rows, product in self.products) * quotes._are_caps,
             swaps=jp.YearOnYearSwap(strike=0.0, expiry=times) if len(times) else None,

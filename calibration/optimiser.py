@@ -25,7 +25,7 @@ class _Damped(NamedTuple):
 
 
 def levenberg_marquardt(
-    *, lower: Any = -jnp.inf, upper: Any = jnp.inf, damping: float = 1e-2, max_step: float = jnp.inf
+    *, lower: Any = -jnp.inf, upper: Any = jnp.inf, damping: float = 1e-3, max_step: float = jnp.inf
 ) -> optax.GradientTransformationExtraArgs:
     """Minimise a sum of squares within bounds, by steps `-(J'J + damping I)^-1 J'r`, damped as in Nielsen (1999).
 

@@ -78,6 +78,23 @@ def default_free(model: ext.Model, jumps: bool, term_structure: bool) -> list[st
     return [name for name in names if name.startswith(heads) and name not in redundant]
 
 
+def moves_matrix(model: ext.Model, names: Iterable[str]) -> bool:
+    """Whether correlations are free that bounds alone cannot keep valid, as they can the volatility's rho."""
+    return any(name.startswith("correlation") or (".rho" in name and not isinstance(model, jp.Hybrid)) for name in names)
+
+
+def _furthest(model: ext.Model, name: str, limit: float) -> float:
+    """How far towards `limit` a correlation may go while the others stay."""
+    start = valid = float(jp.parameters(model)[name])
+    for turn in range(30):
+        trial = valid + (limit - start) * 0.5**turn
+        if (ext.correlation_room(ext.replaced(model, {name: np.float64(trial)})) > 1e-6).all():
+            valid = trial
+            if not turn:
+                return limit
+    return valid
+
+
 def space_of(model: ext.Model, names: list[str], bounds: Mapping[str, tuple[float, float]]) -> Space:
     """Default bounds stretch to hold the start. Given ones do not."""
     described, given, rows = ext.described(model), {}, []
@@ -90,6 +107,8 @@ def space_of(model: ext.Model, names: list[str], bounds: Mapping[str, tuple[floa
         low, high = max(low, allowed.low + 1e-12 * allowed.excludes_low), min(high, allowed.high)
         if not low <= high:
             raise jp.InputError(f"the bounds of {name} are {given[name]}, but must be in order, and {allowed}")
+        if name.startswith("volatility.rho") and not moves_matrix(model, names):
+            low, high = (_furthest(model, name, limit) for limit in (low, high))
         rows.append((unit, low, high))
     return Space(*np.array(rows, float).T)
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpricer.errors import InputError, unknown
@@ -67,10 +66,10 @@ class Correlation(Node):
 
 def cholesky(matrices: Values) -> tuple[Values, Values]:
     """The lower factors of a stack of small matrices, and their pivots, which are positive unless one is invalid."""
-    size = matrices.shape[-1]
+    xp, size = namespace(matrices), matrices.shape[-1]
     rest, columns, pivots = matrices + ROUNDING * np.eye(size)[None], [], []
     for k in range(size):
         pivots.append(rest[:, k, k, None])
-        columns.append(rest[:, k] * np.tri(size)[None, :, k] / jnp.sqrt(jnp.where(pivots[-1] > 0, pivots[-1], 1.0)))
+        columns.append(rest[:, k] * np.tri(size)[None, :, k] / xp.sqrt(xp.where(pivots[-1] > 0, pivots[-1], 1.0)))
         rest = rest - columns[-1][:, None] * columns[-1][:, :, None]
-    return jnp.stack(columns, -1), jnp.concatenate(pivots, -1)
+    return xp.stack(columns, -1), xp.concatenate(pivots, -1)

@@ -14,7 +14,7 @@ from jaxpricer.models.model import Model
 from jaxpricer.models.problem import Clock, Coefficients, Dates, Problem, Resolution, Transform, product, quadratic
 from jaxpricer.models.rates import Factor
 from jaxpricer.models.volatility import Volatility, kinds
-from jaxpricer.node import Piecewise, Values, is_traced, knots_of
+from jaxpricer.node import Piecewise, Values, is_traced, knots_of, namespace
 from jaxpricer.numerics.special import decay_integral
 
 
@@ -47,7 +47,7 @@ class Hybrid(Model):
         given = {} if self.correlation is None else self.correlation
         self.__dict__["correlation"] = Correlation.read(given, self._names)
         if self.correlation.pairs and not is_traced(self.correlation, self._rho):
-            lowest = min(np.linalg.eigvalsh(self.correlation._matrix(self._names, rho)).min() for rho in self._rhos())
+            lowest = np.linalg.eigvalsh(self._matrices()).min()
             if lowest < -ROUNDING / 2:
                 raise InputError(
                     f"correlation, with the volatility's rho, has the eigenvalue {lowest:.3g}, but must be positive "
@@ -71,15 +71,14 @@ class Hybrid(Model):
     def _scale(self) -> Any:
         return 1.0 if self.volatility.scale is None else self.volatility.scale
 
-    def _rhos(self) -> Values:
-        """The extreme values of rho. The valid matrices are a convex set, so these decide."""
-        rho = self._rho
-        return (rho.values.min(-1), rho.values.max(-1)) if isinstance(rho, Piecewise) else (rho,)
+    def _matrices(self) -> Values:
+        """The correlation matrix on each piece of rho, for each of a stack of models."""
+        rho, size = self._rho, len(self._names)
+        rhos = namespace(rho).moveaxis(rho.values, -1, 0) if isinstance(rho, Piecewise) else rho
+        return self.correlation._matrix(self._names, rhos).reshape(-1, size, size)
 
     def _room(self) -> Values:
-        if not self.correlation.pairs:
-            return np.ones(1)
-        return cholesky(self.correlation._matrix(self._names, jnp.stack(self._rhos())))[1].ravel()
+        return cholesky(self._matrices())[1].ravel() if self.correlation.pairs else np.ones(1)
 
     def _check_approximation(self, approximation: str | None) -> None:
         if approximation in ("freeze1", "freeze2"):
