@@ -81,7 +81,9 @@ class Columns:
 
     def times(self, name: str) -> np.ndarray:
         column = self.at[name]
-        return self.table.strictly(column, self.table.times(column, self.model.valuation_date), "years, a tenor or a date")
+        return self.table.strictly(
+            column, self.table.times(column, self.model.valuation_date), "years, a tenor or a date"
+        )
 
     def expiries(self) -> np.ndarray:
         if not self.has("expiry"):
@@ -106,7 +108,9 @@ class Columns:
 
     def positive(self, name: str, or_zero: bool = False) -> np.ndarray:
         values = self.scaled(self.at[name])
-        self._require(~(values < 0) if or_zero else ~(values <= 0), self.at[name], "at least 0" if or_zero else "above 0")
+        self._require(
+            ~(values < 0) if or_zero else ~(values <= 0), self.at[name], "at least 0" if or_zero else "above 0"
+        )
         return values
 
     def rates(self, name: str) -> np.ndarray:
@@ -118,7 +122,9 @@ class Columns:
     def vol_unit(self, column: int, are_caps: bool = False) -> float:
         """Decided by the option, the header, or a size that only one unit could have."""
         if self.options.vol_unit or self._header_unit(column):
-            return {"percent": 0.01, "decimal": 1.0}.get(self.options.vol_unit or "") or self._header_unit(column) or 1.0
+            return (
+                {"percent": 0.01, "decimal": 1.0}.get(self.options.vol_unit or "") or self._header_unit(column) or 1.0
+            )
         parsed = self.table.numbers(column)
         rows = np.flatnonzero(self.kept & ~parsed.percent & (parsed.values > 0))
         if not len(rows):
@@ -127,7 +133,9 @@ class Columns:
         middle, most_as_decimal, least_as_percent = np.median(values), *((0.1, 0.3) if are_caps else (0.8, 3.0))
         odd = values < middle / 25 if middle >= least_as_percent else values > max(middle * 25, least_as_percent)
         if odd.any():
-            raise self.table.error("the volatilities mix percent and decimals; mend it, or give --vol-unit", rows[odd.argmax()], column)
+            raise self.table.error(
+                "the volatilities mix percent and decimals; mend it, or give --vol-unit", rows[odd.argmax()], column
+            )
         if most_as_decimal < middle < least_as_percent:
             cause = f"volatilities near {middle:.3g} could be in either unit; give --vol-unit percent or decimal"
             raise self.table.error(cause, rows[0], column)
@@ -141,7 +149,9 @@ class Columns:
         order = order[1:2] + order[3:] + order[:1] + order[2:3] if are_caps or self.options.quoted == "price" else order
         names = next((names for names in order if self.has(*names)), None)
         if names is None:
-            raise self.table.error(f"no column of volatilities, prices, or bids and asks among {self.table.header[:20]}")
+            raise self.table.error(
+                f"no column of volatilities, prices, or bids and asks among {self.table.header[:20]}"
+            )
         first = self.at[names[0]]
         header = self.table.header[first].lower()
         if "vol" in names[0] or self.options.quoted:
@@ -151,8 +161,12 @@ class Columns:
         else:
             are_prices = has_type and not re.search("vol|iv|%", header) and not self.table.numbers(first).percent.any()
             if not has_type and np.nanmax(self.scaled(first), initial=0) > 300:
-                raise self.table.error("these look like prices, which need a type column of calls and puts", column=first)
-            self.notices.append(f"{' and '.join(names)}: read as {'prices' if are_prices else 'volatilities'}; --quoted says otherwise")
+                raise self.table.error(
+                    "these look like prices, which need a type column of calls and puts", column=first
+                )
+            self.notices.append(
+                f"{' and '.join(names)}: read as {'prices' if are_prices else 'volatilities'}; --quoted says otherwise"
+            )
         if are_prices and not has_type:
             raise self.table.error("prices need a type column of calls and puts", column=first)
         unit = (self._header_unit(first) or 1.0) if are_prices else self.vol_unit(first, are_caps)
@@ -180,7 +194,13 @@ class Columns:
         elif self.kept.any() and np.median(values[self.kept]) > 20:
             values = values / 100
         self._require(values > 0, column, "a ratio above 0; for a logarithm, call the column log_moneyness")
-        named = "spot" if re.search(r"spot|k/?s\b", header) else "forward" if re.search(r"forward|fwd|k/?f\b", header) else None
+        named = (
+            "spot"
+            if re.search(r"spot|k/?s\b", header)
+            else "forward"
+            if re.search(r"forward|fwd|k/?f\b", header)
+            else None
+        )
         over = self.options.moneyness or named or "forward"
         if not (self.options.moneyness or named):
             self.notices.append("moneyness is read as the strike over the forward; --moneyness spot says otherwise")

@@ -57,7 +57,9 @@ def calibrate(
     moneyness: Annotated[str | None, _option("Over the forward, or spot.", "Quotes")] = None,
     spread_weights: Annotated[bool, _option("Weigh by the bid-ask spread.", "Quotes", "--spread-weights")] = False,
     delta: Annotated[str, _option("spot or forward.", "FX conventions")] = "spot",
-    premium_adjusted: Annotated[bool, _option("Deltas are net of premium.", "FX conventions", "--premium-adjusted")] = False,
+    premium_adjusted: Annotated[
+        bool, _option("Deltas are net of premium.", "FX conventions", "--premium-adjusted")
+    ] = False,
     atm: Annotated[str, _option("delta-neutral or forward.", "FX conventions")] = "delta-neutral",
     butterfly: Annotated[str, _option("smile, or market for market strangles.", "FX conventions")] = "smile",
     decimal: options.Decimal = None,
@@ -98,7 +100,9 @@ def calibrate(
         )
         if guess or missing:
             held = space.matching(loaded, _names(fix))[1]
-            chosen = [name for name in (jp.parameters(loaded) if guess else missing) if name in missing or name not in held]
+            chosen = [
+                name for name in (jp.parameters(loaded) if guess else missing) if name in missing or name not in held
+            ]
             loaded = calibration.guess(loaded, market, chosen)
             market = dataclasses.replace(market, notices=(*market.notices, "the start was read off the quotes"))
         book = None if risk is None else ext.load_trades(risk, loaded, ext.Reading(**reading))

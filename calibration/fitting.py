@@ -67,7 +67,9 @@ def calibrate(
     plain = model
     model = space.with_jumps(model, start.typical_vols(model, quotes)[0]) if jumps else model
     model = space.with_term_structure(model, quotes.expiry, jumps) if fit == "term-structure" else model
-    model, names = space.matching(model, space.default_free(model, jumps, fit == "term-structure") if free is None else free)
+    model, names = space.matching(
+        model, space.default_free(model, jumps, fit == "term-structure") if free is None else free
+    )
     names += space.matching(model, ["jumps"] * jumps + ["foreign.zc_swap_rates"] * bool(quotes.yoy_swap_rates))[1]
     held = space.matching(model, fixed)[1]
     names = [name for name in jp.parameters(model) if name in names and name not in held]
@@ -76,7 +78,9 @@ def calibrate(
     if getattr(model, "jumps", None) and not any(name.startswith("jumps") for name in names):
         notices.append("the model's jumps are held; ask for jumps to fit them")
     region = space.space_of(model, names, bounds or {})
-    anchor = model if prior is None else space.with_term_structure(prior, quotes.expiry, jumps) if fit == FITS[2] else prior
+    anchor = (
+        model if prior is None else space.with_term_structure(prior, quotes.expiry, jumps) if fit == FITS[2] else prior
+    )
     centre = _point(anchor, names, region)
     # A term structure that starts flat is let go by degrees, which keeps it out of wild local minima.
     is_new = jp.parameters(plain).keys() != jp.parameters(model).keys()
@@ -115,7 +119,9 @@ def _starts(objective: Objective, count: int) -> np.ndarray:
         return own[None]
     read = _point(start.guess(objective.model, objective.quotes, names), names, region)
     stems = np.unique([name.split(".values")[0] for name in names], return_inverse=True)[1]
-    noise = np.random.default_rng(0).normal(size=(count - 2, len(names)))[:, stems] * ~np.char.startswith(names, "foreign")
+    noise = np.random.default_rng(0).normal(size=(count - 2, len(names)))[:, stems] * ~np.char.startswith(
+        names, "foreign"
+    )
     return np.clip([own, read, *(read + 0.7 * noise)], region.coordinates(region.low), region.coordinates(region.high))
 
 
@@ -158,7 +164,9 @@ def _explain_failure(objective: Objective, truth: Truth) -> None:
     raise jp.PricingError("the start gives no usable volatilities; start nearer, or from calibration.guess (--guess)")
 
 
-def _conclude(objective: Objective, outcome: Any, truth: Truth, correction: np.ndarray, settled: bool, iterations: int) -> Fit:
+def _conclude(
+    objective: Objective, outcome: Any, truth: Truth, correction: np.ndarray, settled: bool, iterations: int
+) -> Fit:
     names, quotes, z = objective.names, objective.quotes, outcome.point
     model = jp.with_parameters(objective.model_at(z), {})
     if quotes.yoy_swap_rates:
@@ -179,7 +187,9 @@ def _conclude(objective: Objective, outcome: Any, truth: Truth, correction: np.n
     errors = spread * noise * objective.space.unit * np.cosh(z)
 
     lost = np.isnan(truth.errors[: len(quotes)]) & (quotes.weight > 0)
-    notices = [f"{lost.sum()} quotes have no volatility under the fitted model, and are left out of its error"] * lost.any().item()
+    notices = [
+        f"{lost.sum()} quotes have no volatility under the fitted model, and are left out of its error"
+    ] * lost.any().item()
     notices += ["the optimiser stopped short of a minimum; try more iterations or starts"] * (not outcome.converged)
     notices += ["the correction from the fast approximation to the true model did not settle"] * (not settled)
     values = jp.parameters(model)

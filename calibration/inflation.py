@@ -37,7 +37,10 @@ def strip(model: Any, yoy_swap_rates: Mapping[float, float], method: ext.Method)
     swaps = jp.YearOnYearSwap(strike=0.0, expiry=times)
 
     def miss(zero_coupon: np.ndarray) -> np.ndarray:
-        return np.asarray(jp.fair_rate(with_foreign(model, times=times, zc_swap_rates=zero_coupon), swaps, method).rate) - rates
+        return (
+            np.asarray(jp.fair_rate(with_foreign(model, times=times, zc_swap_rates=zero_coupon), swaps, method).rate)
+            - rates
+        )
 
     found = rates
     slopes = np.array([miss(found + step) - miss(found) for step in 1e-6 * np.eye(len(times))]).T / 1e-6
@@ -60,7 +63,9 @@ def with_curves(model: Any, path: str | os.PathLike[str], **reading: Any) -> tup
     for name, synonyms in _COLUMNS.items():
         if (column := table.find(synonyms)) is not None:
             parsed = table.numbers(column)
-            values = table.strictly(column, parsed) / (100 if "%" in table.header[column] and not parsed.percent.any() else 1)
+            values = table.strictly(column, parsed) / (
+                100 if "%" in table.header[column] and not parsed.percent.any() else 1
+            )
             if "rate" in name and not parsed.percent.any() and (large := abs(values) > 0.5).any():
                 raise table.error("the rate seems to be in percent; put (%) in the header", int(large.argmax()), column)
             rows = np.flatnonzero(~np.isnan(values))

@@ -48,7 +48,9 @@ def _is_label(cell: str) -> bool:
 def score(row: list[str]) -> int:
     """How much a row looks like a header: by its names, or else as the top of a grid."""
     cells = [cell.strip() for cell in row]
-    named = sum(re.sub(r"^(call|put)s?(?=.)", "", ext.key(c)) in _KNOWN or ext.key(c) in _KNOWN or _is_label(c) for c in cells)
+    named = sum(
+        re.sub(r"^(call|put)s?(?=.)", "", ext.key(c)) in _KNOWN or ext.key(c) in _KNOWN or _is_label(c) for c in cells
+    )
     if named >= 2 and not _is_grid(cells):
         return 2 + named
     return 2 if _is_grid(cells) else 0
@@ -56,7 +58,10 @@ def score(row: list[str]) -> int:
 
 def _is_grid(header: list[str]) -> bool:
     cells = [cell for cell in header[1:] if cell]
-    along = [_AXIS.fullmatch(cell.lower()) or _DELTA.fullmatch(ext.key(cell)) or _ATM.fullmatch(ext.key(cell)) for cell in cells]
+    along = [
+        _AXIS.fullmatch(cell.lower()) or _DELTA.fullmatch(ext.key(cell)) or _ATM.fullmatch(ext.key(cell))
+        for cell in cells
+    ]
     return bool(cells) and all(along)
 
 
@@ -105,7 +110,9 @@ def lengthen(table: ext.Table, axis: str | None) -> ext.Table:
             side = "call" if (column < strike) != ("puts" in before or "put" in before) else "put"
         else:
             continue
-        sides[side] |= {standard: column for standard in _SIDED if name in COLUMNS[standard] and standard not in sides[side]}
+        sides[side] |= {
+            standard: column for standard in _SIDED if name in COLUMNS[standard] and standard not in sides[side]
+        }
     names = [name for name in _SIDED if all(name in found for found in sides.values())]
     if not names:
         return table
@@ -123,19 +130,30 @@ def _from_grid(table: ext.Table, axis: str | None) -> ext.Table:
     labels = [n for n in range(1, len(table.header)) if table.header[n]]
     corner = [ext.key(part) for part in re.split(r"[/\\|]", table.header[0])]
     across = [table.header[n] for n in labels]
-    are_times = all(re.search(r"[a-zA-Z]|\d[-/]|\..*\.\d{4}|^20\d{6}$", cell) and delta_of(cell) is None for cell in across)
+    are_times = all(
+        re.search(r"[a-zA-Z]|\d[-/]|\..*\.\d{4}|^20\d{6}$", cell) and delta_of(cell) is None for cell in across
+    )
     other = [name for name in ("strike", "moneyness", "delta") if set(corner) & set(COLUMNS[name])]
     times_down = not are_times and not (other and corner[0] in COLUMNS[other[0]])
     cells = across if times_down else table.text(0).to_list()
     name = "delta" if all(delta_of(cell) is not None for cell in cells) else axis or next(iter(other), "strike")
     name = "moneyness" if name == "strike" and not axis and any("%" in cell for cell in cells) else name
-    down, along = (table.header[0] if corner[0] in COLUMNS["expiry"] and len(corner) == 1 else "expiry", name) if times_down else (name, "expiry")
+    down, along = (
+        (table.header[0] if corner[0] in COLUMNS["expiry"] and len(corner) == 1 else "expiry", name)
+        if times_down
+        else (name, "expiry")
+    )
     return _stacked(table, [{down: table.text(0), along: table.header[n], "vol": table.text(n)} for n in labels])
 
 
 def _stacked(table: ext.Table, parts: list[dict[str, Any]]) -> ext.Table:
     """The parts' rows interleaved, so that quotes keep the file's order."""
     order = np.arange(len(parts) * len(table)).reshape(len(parts), -1).T.ravel()
-    frames = [pl.DataFrame({name: [v] * len(table) if isinstance(v, str) else v for name, v in part.items()}) for part in parts]
-    frame = pl.concat([frame.rename(dict(zip(frame.columns, frames[0].columns, strict=True))) for frame in frames])[order]
+    frames = [
+        pl.DataFrame({name: [v] * len(table) if isinstance(v, str) else v for name, v in part.items()})
+        for part in parts
+    ]
+    frame = pl.concat([frame.rename(dict(zip(frame.columns, frames[0].columns, strict=True))) for frame in frames])[
+        order
+    ]
     return dataclasses.replace(table, frame=frame, header=frame.columns, lines=np.repeat(table.lines, len(parts)))

@@ -110,7 +110,14 @@ class Truth(NamedTuple):
 
 class Objective:
     def __init__(
-        self, model: ext.Model, quotes: Quotes, names: list[str], space: Space, penalty: Any, method: Any, optimiser: Any
+        self,
+        model: ext.Model,
+        quotes: Quotes,
+        names: list[str],
+        space: Space,
+        penalty: Any,
+        method: Any,
+        optimiser: Any,
     ) -> None:
         self.model, self.quotes, self.names, self.space, self.method = model, quotes, names, space, method
         self.products = quotes._products()

@@ -44,7 +44,9 @@ def levenberg_marquardt(
 
     def init(params: Any) -> _Damped:
         point = ravel_pytree(params)[0]
-        return _Damped(point, jnp.asarray(jnp.inf), 0 * point, jnp.outer(0 * point, point), jnp.zeros(()), jnp.full((), 2.0))
+        return _Damped(
+            point, jnp.asarray(jnp.inf), 0 * point, jnp.outer(0 * point, point), jnp.zeros(()), jnp.full((), 2.0)
+        )
 
     def update(updates: Any, state: _Damped, params: Any, *, residuals: Array, jacobian: Array, **_: Any) -> Any:
         point, unravel = ravel_pytree(params)
@@ -53,7 +55,9 @@ def levenberg_marquardt(
         gain = (state.loss - loss) / jnp.maximum(-taken @ (2 * state.gradient + state.curvature @ taken), 1e-300)
         eased = state.damping * jnp.maximum(0.1, 1 - (2 * jnp.clip(gain, 0, 1) - 1) ** 3)
         eased = jnp.where(jnp.isinf(state.loss), damping * jnp.diag(curvature).max(), eased)
-        accepted = _Damped(point, loss, gradient, curvature, eased + 1e-14 * jnp.trace(curvature) + 1e-100, jnp.full((), 2.0))
+        accepted = _Damped(
+            point, loss, gradient, curvature, eased + 1e-14 * jnp.trace(curvature) + 1e-100, jnp.full((), 2.0)
+        )
         rejected = state._replace(damping=state.damping * state.growth, growth=jnp.minimum(2 * state.growth, 16))
         better = (loss < state.loss) & jnp.isfinite(curvature).all()
         state = jax.tree.map(lambda a, b: jnp.where(better, a, b), accepted, rejected)

@@ -107,7 +107,9 @@ def _options(columns: Columns, kinds: np.ndarray, conventions: ext.DeltaConventi
     if are_prices:
         kept, vols = columns.kept, np.full((1 + len(sides), len(mid)), np.nan)
         terms = {"forward": forward, "strike": strike, "expiry": expiry, "discount": discount, "is_call": is_call}
-        vols[:, kept] = jp.black_implied_vol(np.array([mid, *sides])[:, kept], **{k: v[None, kept] for k, v in terms.items()}).vol
+        vols[:, kept] = jp.black_implied_vol(
+            np.array([mid, *sides])[:, kept], **{k: v[None, kept] for k, v in terms.items()}
+        ).vol
         columns.drop(~(vols[0] > 0), "the price is outside the no-arbitrage bounds")
         mid, sides = vols[0], list(np.nan_to_num(vols[1:]))
     if strike is None:
@@ -116,9 +118,15 @@ def _options(columns: Columns, kinds: np.ndarray, conventions: ext.DeltaConventi
         for row in np.flatnonzero(columns.kept):
             at = ext.Expiry(expiry[row], forward[row], forward[row] * discount[row] / columns.model.spot)
             with columns.blaming(row):
-                strike[row] = conventions.strike(deltas[row], mid[row], at) if deltas[row] else conventions.atm_strike(mid[row], at)
+                strike[row] = (
+                    conventions.strike(deltas[row], mid[row], at)
+                    if deltas[row]
+                    else conventions.atm_strike(mid[row], at)
+                )
     more |= {"spread": sides[1] - sides[0]} if len(sides) == 2 else {}
-    return {name: values[columns.kept] for name, values in {"expiry": expiry, "strike": strike, "vol": mid, **more}.items()}
+    return {
+        name: values[columns.kept] for name, values in {"expiry": expiry, "strike": strike, "vol": mid, **more}.items()
+    }
 
 
 def _prefer_out_of_the_money(
@@ -136,7 +144,9 @@ def _caps(columns: Columns, kinds: np.ndarray) -> dict[str, Any]:
     table, expiry = columns.table, columns.expiries()
     strike, fields = columns.rates("strike"), {}
     if (stray := ~np.isin(kinds, (*CAPS, "yoy_swap"))).any():
-        raise table.error("only caps, floors and yoy_swap rows go with inflation quotes", int(stray.argmax()), columns.at["type"])
+        raise table.error(
+            "only caps, floors and yoy_swap rows go with inflation quotes", int(stray.argmax()), columns.at["type"]
+        )
     if (swaps := (kinds == "yoy_swap") & columns.kept).any():
         fields["yoy_swap_rates"] = dict(zip(expiry[swaps].tolist(), strike[swaps].tolist(), strict=True))
         columns.notices.append(f"{swaps.sum()} yoy_swap rows give, as their strikes, the fair rates of the real curve")
@@ -145,10 +155,14 @@ def _caps(columns: Columns, kinds: np.ndarray) -> dict[str, Any]:
     columns.drop_unquoted(sides)
     rows = {"expiry": expiry, "strike": strike, "type": kinds, "price" if are_prices else "vol": np.mean(sides, 0)}
     if are_prices and (large := columns.kept & (rows["price"] > 0.25 * np.maximum(expiry, 2))).any():
-        raise table.error("the price is too large for a unit of notional; put (bp) or (%) in its header", int(large.argmax()))
+        raise table.error(
+            "the price is too large for a unit of notional; put (bp) or (%) in its header", int(large.argmax())
+        )
     for name, default in (("start", 0.0), ("period", 1.0)):
         rows |= {name: np.nan_to_num(columns.times(name), nan=default)} if columns.has(name) else {}
-    rows |= {"weight": np.nan_to_num(columns.positive("weight", or_zero=True), nan=1.0)} if columns.has("weight") else {}
+    rows |= (
+        {"weight": np.nan_to_num(columns.positive("weight", or_zero=True), nan=1.0)} if columns.has("weight") else {}
+    )
     if len(sides) == 2:  # a cap's vega grows about as its length to the power 1.5
         rows["spread"] = (sides[1] - sides[0]) / (expiry**1.5 if are_prices else 1)
     return fields | {name: values[columns.kept] for name, values in rows.items()}
@@ -173,7 +187,9 @@ def _fx_table(
     for row in np.flatnonzero(columns.kept):
         wings = {delta: (mids["rr", delta][row], mids["bf", delta][row]) for delta in deltas}
         whole = {delta: pair for delta, pair in wings.items() if np.isfinite(pair).all()}
-        columns.notices += [f"line {table.lines[row]}: {d * 100:g} delta lacks a quote, and is dropped" for d in wings if d not in whole]
+        columns.notices += [
+            f"line {table.lines[row]}: {d * 100:g} delta lacks a quote, and is dropped" for d in wings if d not in whole
+        ]
         at = ext.Expiry(expiry[row], forward[row], forward[row] * discount[row] / columns.model.spot)
         with columns.blaming(row):
             strikes, vols = conventions.smile(mids["atm", 0.0][row], whole, at)
@@ -181,4 +197,6 @@ def _fx_table(
     rows, strike, vol = np.reshape(smiles, (-1, 3)).T
     if {"bid", "ask"} <= set(money := sides["atm", 0.0]):
         more["spread"] = money["ask"] - money["bid"]
-    return {"strike": strike, "vol": vol} | {name: v[rows.astype(int)] for name, v in {"expiry": expiry, **more}.items()}
+    return {"strike": strike, "vol": vol} | {
+        name: v[rows.astype(int)] for name, v in {"expiry": expiry, **more}.items()
+    }

@@ -43,7 +43,10 @@ class Quotes:
         ranges = dict.fromkeys(("expiry", "vol", "price", "period", "forward"), ext.POSITIVE)
         ranges |= {"start": ext.NON_NEGATIVE, "weight": ext.NON_NEGATIVE, "strike": ext.Range(-1.0, excludes_low=True)}
         given = {name: getattr(self, name) for name in _COLUMNS if getattr(self, name) is not None}
-        given = {name: np.asarray(v, str) if name == "type" else ext.as_numbers(name, v, ranges[name]) for name, v in given.items()}
+        given = {
+            name: np.asarray(v, str) if name == "type" else ext.as_numbers(name, v, ranges[name])
+            for name, v in given.items()
+        }
         try:
             arrays = np.broadcast_arrays(*given.values())
         except ValueError:
@@ -51,12 +54,20 @@ class Quotes:
             raise jp.InputError(f"the quotes' shapes do not broadcast: {shapes}") from None
         self.__dict__.update({name: array.ravel() for name, array in zip(given, arrays, strict=True)})
         if not 0 < len(self) <= MAX_QUOTES or not self.weight.any():
-            raise jp.InputError(f"there are {np.count_nonzero(self.weight)} quotes with a weight, but must be 1 to {MAX_QUOTES}")
+            raise jp.InputError(
+                f"there are {np.count_nonzero(self.weight)} quotes with a weight, but must be 1 to {MAX_QUOTES}"
+            )
         for name in set(self.type.tolist()) - {"call", "put", *CAPS}:
             raise ext.unknown("type of quote", name, ("call", "put", *CAPS))
         is_cap = np.isin(self.type, CAPS)
-        if (self.vol is None) == (self.price is None) or is_cap.any() != is_cap.all() or (self.price is not None and not is_cap.all()):
-            raise jp.InputError("quotes must be all calls and puts, with vol; or all caps and floors, with price or vol")
+        if (
+            (self.vol is None) == (self.price is None)
+            or is_cap.any() != is_cap.all()
+            or (self.price is not None and not is_cap.all())
+        ):
+            raise jp.InputError(
+                "quotes must be all calls and puts, with vol; or all caps and floors, with price or vol"
+            )
         if not is_cap.any():
             ext.as_numbers("strike", self.strike, ext.POSITIVE)
         if (self.start >= self.expiry).any():

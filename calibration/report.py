@@ -17,7 +17,12 @@ _MOST_SMILES = 20
 
 def residuals(fit: Fit) -> pl.DataFrame:
     quotes = fit.quotes
-    columns = {"expiry": quotes.expiry, "strike": quotes.strike, "market_vol": fit.market_vol, "model_vol": fit.model_vol}
+    columns = {
+        "expiry": quotes.expiry,
+        "strike": quotes.strike,
+        "market_vol": fit.market_vol,
+        "model_vol": fit.model_vol,
+    }
     columns["error_bp"] = 1e4 * fit.errors
     if quotes.price is not None:
         columns |= {"market_price": quotes.price, "model_price": fit.model_price}
@@ -52,7 +57,9 @@ def summary(fit: Fit) -> str:
         for name, value in part.parameters.items():
             error = part.standard_errors[name]
             remark = "on a bound" if name in part.on_bounds else "not identified" if name in part.unidentified else ""
-            lines.append(f"{name:<{width}}  {value:>12.6g}  {f'{error:.2g}' * math.isfinite(error):>10}  {remark}".rstrip())
+            lines.append(
+                f"{name:<{width}}  {value:>12.6g}  {f'{error:.2g}' * math.isfinite(error):>10}  {remark}".rstrip()
+            )
         if part.feller is not None:
             verdict = "holds" if part.feller >= 1 else "does not hold"
             lines.append(f"The Feller condition {verdict}: 2 kappa theta / sigma^2 is {part.feller:.3g}.")

@@ -51,5 +51,7 @@ class Fit:
             return None
         parts = [variance.kappa, variance.theta, variance.sigma]
         ends = np.array([*(knot for part in parts for knot in getattr(part, "until", ())), np.inf])
-        kappa, theta, sigma = (p.values[np.searchsorted(p.until, ends)] if isinstance(p, jp.Piecewise) else p for p in parts)
+        kappa, theta, sigma = (
+            p.values[np.searchsorted(p.until, ends)] if isinstance(p, jp.Piecewise) else p for p in parts
+        )
         return float(np.min(np.where(sigma > 0, 2 * kappa * theta / np.maximum(sigma**2, 1e-100), np.inf)))

@@ -80,7 +80,9 @@ def default_free(model: ext.Model, jumps: bool, term_structure: bool) -> list[st
 
 def moves_matrix(model: ext.Model, names: Iterable[str]) -> bool:
     """Whether correlations are free that bounds alone cannot keep valid, as they can the volatility's rho."""
-    return any(name.startswith("correlation") or (".rho" in name and not isinstance(model, jp.Hybrid)) for name in names)
+    return any(
+        name.startswith("correlation") or (".rho" in name and not isinstance(model, jp.Hybrid)) for name in names
+    )
 
 
 def _furthest(model: ext.Model, name: str, limit: float) -> float:
@@ -117,7 +119,9 @@ def penalties(names: list[str], prior: np.ndarray, smoothness: float, pull: floa
     """A matrix and a target for `z`, whose residuals are in volatility points."""
     eye = np.eye(len(names))
     stems = [name.rpartition(".")[0] if re.match(r"(?!domestic|foreign).*\.\d+$", name) else name for name in names]
-    steps = np.array([eye[n] - eye[n - 1] for n in range(1, len(names)) if stems[n] == stems[n - 1]]).reshape(-1, len(names))
+    steps = np.array([eye[n] - eye[n - 1] for n in range(1, len(names)) if stems[n] == stems[n - 1]]).reshape(
+        -1, len(names)
+    )
     moves = eye * ~np.char.startswith(names, "foreign.zc_swap_rates")[:, None] * pull / 100 / np.sqrt(len(names))
     matrix = np.vstack([steps * smoothness / 100 / np.sqrt(max(len(steps), 1)), moves])
     return matrix, np.append(np.zeros(len(steps)), moves @ prior)
@@ -126,7 +130,11 @@ def penalties(names: list[str], prior: np.ndarray, smoothness: float, pull: floa
 def with_jumps(model: ext.Model, vol: float) -> ext.Model:
     if not isinstance(model, jp.Hybrid):
         raise jp.InputError("jumps are for the hybrid model; the Mercurio-Moreni model has none")
-    return model if model.jumps else dataclasses.replace(model, jumps=jp.Jumps(intensity=0.1, mean=-vol / 2, stdev=vol / 2))
+    return (
+        model
+        if model.jumps
+        else dataclasses.replace(model, jumps=jp.Jumps(intensity=0.1, mean=-vol / 2, stdev=vol / 2))
+    )
 
 
 def with_term_structure(model: ext.Model, expiries: np.ndarray, jumps: bool, most: int = 16) -> ext.Model:
@@ -140,7 +148,9 @@ def with_term_structure(model: ext.Model, expiries: np.ndarray, jumps: bool, mos
         pieces = {}
         for name in names:
             old = 1.0 if getattr(node, name) is None else getattr(node, name)
-            values = old.values[np.searchsorted(old.until, ends - 1e-9)] if isinstance(old, jp.Piecewise) else 0 * ends + old
+            values = (
+                old.values[np.searchsorted(old.until, ends - 1e-9)] if isinstance(old, jp.Piecewise) else 0 * ends + old
+            )
             pieces[name] = jp.Piecewise(until=ends[:-1], values=values)
         return dataclasses.replace(node, **pieces)
 

@@ -56,9 +56,17 @@ def guess(model: Any, quotes: Quotes, names: list[str] | None = None) -> Any:
     if isinstance(model, jp.MercurioMoreni):
         values = {"forwards.sigma": long / np.sqrt(model.volatility.v0)}
     elif isinstance(model.volatility, jp.Heston):
-        values = {"volatility.v0": short**2, "volatility.theta": long**2, "volatility.sigma": 2 * long * kappa**0.5} | shared
+        values = {
+            "volatility.v0": short**2,
+            "volatility.theta": long**2,
+            "volatility.sigma": 2 * long * kappa**0.5,
+        } | shared
     elif isinstance(model.volatility, jp.SchobelZhu):
-        values = {"volatility.vol0": short, "volatility.theta": 0.8 * long, "volatility.sigma": 0.7 * long * kappa**0.5} | shared
+        values = {
+            "volatility.vol0": short,
+            "volatility.theta": 0.8 * long,
+            "volatility.sigma": 0.7 * long * kappa**0.5,
+        } | shared
     else:
         values = {"volatility.sigma": long}
     chosen = {name: value for stem, value in values.items() for name in matching(model, [stem])[1]}

@@ -40,12 +40,16 @@ class Scenarios(NamedTuple):
             if name not in _CURVES:
                 numbers[name] = {"set": value, "factor": numbers[name] * value, "shift": numbers[name] + value}[action]
         model = names.with_parameters(model, numbers)
-        return model._with(**{name: getattr(model, name)._shifted(value) for _, name, value in given if name in _CURVES})
+        return model._with(
+            **{name: getattr(model, name)._shifted(value) for _, name, value in given if name in _CURVES}
+        )
 
 
 def load_scenarios(path: str | os.PathLike[str], model: Model, reading: Reading) -> Scenarios:
     heads = {name.split(".")[0] for name in names.parameters(model)} | {"correlation", *_LABELS}
-    table = read_table(path, lambda row: sum(c.strip().lower().replace(":", ".").split(".")[0] in heads for c in row), reading)
+    table = read_table(
+        path, lambda row: sum(c.strip().lower().replace(":", ".").split(".")[0] in heads for c in row), reading
+    )
     if not 0 < len(table) <= MAX_SCENARIOS:
         raise table.error(f"there are {len(table)} scenarios, but must be 1 to {MAX_SCENARIOS}")
     labels, label_column = [str(n) for n in range(len(table))], table.find(_LABELS)

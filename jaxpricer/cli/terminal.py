@@ -57,7 +57,9 @@ def progress(description: str) -> Iterator[Callable[..., None]]:
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn(20), TimeElapsedColumn()
     with Progress(*columns, console=Console(stderr=True), transient=True) as display:
         task = display.add_task(description, total=None)
-        yield lambda text, done=None, total=None: display.update(task, description=plain(text), completed=done, total=total)
+        yield lambda text, done=None, total=None: display.update(
+            task, description=plain(text), completed=done, total=total
+        )
 
 
 def show(frame: "pl.DataFrame") -> None:
@@ -76,7 +78,17 @@ def show(frame: "pl.DataFrame") -> None:
     frame = frame.drop("reason") if "reason" in frame.columns and frame["reason"].is_null().all() else frame
     console, shown = Console(), frame.head(_MOST_ROWS)
     columns = [
-        [plain(column.name), *("" if v is None else format(v, ".2g" if column.name == "error" else ".8g") if isinstance(v, float) else plain(v) for v in column)]
+        [
+            plain(column.name),
+            *(
+                ""
+                if v is None
+                else format(v, ".2g" if column.name == "error" else ".8g")
+                if isinstance(v, float)
+                else plain(v)
+                for v in column
+            ),
+        ]
         for column in shown
     ]
     # Columns that do not fit go on in further tables, under the same row numbers.

@@ -75,7 +75,10 @@ class Contour(Fourier):
         else:
             is_call = jnp.where(between, fixed >= 0, origin > 1)
             residue = jnp.where(between, jnp.where(is_call, ends[:, 1:], ends[:, :1] * jnp.exp(x)), 0.0)
-            value, error = value + residue, error + lax.stop_gradient(residue * (1e-15 + line.ends.error.sum(1)[:, None]))
+            value, error = (
+                value + residue,
+                error + lax.stop_gradient(residue * (1e-15 + line.ends.error.sum(1)[:, None])),
+            )
         return Answer(value, is_call, error, ~decays & (transform.shortfall is not None), line.ends)
 
 

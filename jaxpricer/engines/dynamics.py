@@ -207,4 +207,6 @@ class _Forwards:
         surprise = jnp.cumprod((1 + accruals) / (1 + accruals * jnp.exp(rates)), 0)[position]
         spoil = jnp.where(model._covers(time[None])[0], 1.0, jnp.nan)
         volatility = model.forwards.sigma[position] * model.volatility._level(variance)
-        return Observation(model.forward(time) * jnp.exp(indices[position]) * spoil, model.discount(time) * surprise, volatility)
+        return Observation(
+            model.forward(time) * jnp.exp(indices[position]) * spoil, model.discount(time) * surprise, volatility
+        )

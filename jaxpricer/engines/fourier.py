@@ -101,7 +101,9 @@ def value_on(job: Job, model: Model, legs: Legs, tolerance: Values, market: Mark
     else:
         unit, per_unit, scale = annuity * forward, jnp.exp(-ends[:, 1:]), jnp.maximum(1, legs.strike / forward)
         parity = 1 - legs.strike / forward
-        time_value = answer.value * per_unit + jnp.where(answer.is_call == above, 0.0, jnp.where(above, parity, -parity))
+        time_value = answer.value * per_unit + jnp.where(
+            answer.is_call == above, 0.0, jnp.where(above, parity, -parity)
+        )
         intrinsic = jnp.where((is_call == above) & (form.payoff != "swap"), 0.0, legs.sign * parity)
     settled = flat[:, None] | (form.payoff == "swap")
     time_value = settle(jnp.where(settled, 0.0, time_value - lax.stop_gradient(jnp.minimum(time_value, 0))))
@@ -114,7 +116,9 @@ def value_on(job: Job, model: Model, legs: Legs, tolerance: Values, market: Mark
     met = (error <= tolerance * scale) & jnp.isfinite(value * unit)
     status = jnp.where(met, Status.OK.value, jnp.where(answer.diverged, Status.DIVERGES.value, Status.INACCURATE.value))
     status = jnp.where(answer.ends.exploded.any(1, keepdims=True), Status.INFINITE.value, status)
-    status = jnp.where(valid, jnp.where(covered[:, None], status, Status.INVALID_TRADE.value), Status.INVALID_MODEL.value)
+    status = jnp.where(
+        valid, jnp.where(covered[:, None], status, Status.INVALID_TRADE.value), Status.INVALID_MODEL.value
+    )
     # Multiplying by NaN spoils the derivatives too, where selecting it would leave them looking right.
     status = settle(status.astype(float))
     spoil = jnp.where(status == Status.OK.value, 1.0, jnp.nan)

@@ -104,4 +104,6 @@ def times(column: pl.Series, mark: str | None, order: str | None, today: datetim
         except dates.Unsettled as error:
             raise Ambiguous(int((text == cell).arg_true()[0]), str(error)) from None
     read = text.replace_strict(years, default=None, return_dtype=pl.Float64).to_numpy()
-    return Parsed(np.where(others, read, np.where(percent, np.nan, values)), (others & np.isnan(read)) | percent, percent)
+    return Parsed(
+        np.where(others, read, np.where(percent, np.nan, values)), (others & np.isnan(read)) | percent, percent
+    )

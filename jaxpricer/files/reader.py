@@ -47,7 +47,9 @@ def count_rows(path: str | os.PathLike[str], lines: int) -> int:
     """About how many rows a file with this many line ends has."""
     with Path(path).open("rb") as file:
         is_parquet = file.read(4) == b"PAR1"
-    return _parquet(path, pl.scan_parquet(path, glob=False).select(pl.len()).collect).item() if is_parquet else lines - 1
+    return (
+        _parquet(path, pl.scan_parquet(path, glob=False).select(pl.len()).collect).item() if is_parquet else lines - 1
+    )
 
 
 def _read_whole(path: str | os.PathLike[str], score: Score, reading: Reading) -> Table:
@@ -161,7 +163,11 @@ class _Layout:
         count = text.count("\n") + (not text.endswith("\n"))
         schema = dict.fromkeys(map(str, range(len(self.header))), pl.String)
         try:
-            if re.search(rf'[^{re.escape(self.separator)}\n"]"[^{re.escape(self.separator)}\n"]', text) if '"' in text else 0:
+            if (
+                re.search(rf'[^{re.escape(self.separator)}\n"]"[^{re.escape(self.separator)}\n"]', text)
+                if '"' in text
+                else 0
+            ):
                 raise pl.exceptions.ComputeError  # a quote within a field
             frame = pl.read_csv(text.encode(), has_header=False, separator=self.separator, schema=schema)
         except pl.exceptions.PolarsError:
@@ -200,7 +206,9 @@ def _read_workbook(path: str, data: bytes, score: Score, reading: Reading) -> Ta
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (zipfile.BadZipFile, KeyError, ValueError, OSError, SyntaxError, TypeError, EOFError):
-        raise InputError(f"{path}: is not a whole .xlsx workbook; save it as .xlsx or CSV, without a password") from None
+        raise InputError(
+            f"{path}: is not a whole .xlsx workbook; save it as .xlsx or CSV, without a password"
+        ) from None
     if reading.sheet is not None and reading.sheet not in sheets:
         raise InputError(f"{path}: {unknown('sheet', reading.sheet, sheets)}")
     found = {
@@ -210,7 +218,9 @@ def _read_workbook(path: str, data: bytes, score: Score, reading: Reading) -> Ta
     }
     best = [name for name in found if found[name][0] == max(found.values())[0]]
     if len(best) != 1:
-        raise InputError(f"{path}: the sheets {best} could each be meant; give --sheet" if best else f"{path}: is empty")
+        raise InputError(
+            f"{path}: the sheets {best} could each be meant; give --sheet" if best else f"{path}: is empty"
+        )
     rows, at = sheets[best[0]], -found[best[0]][1]
     header = _header(path, rows[at])
     header += [""] * (max(map(len, rows[at:])) - len(header))

@@ -33,7 +33,13 @@ def check_request(model: Model, method: Method, tolerance: Values, with_greeks: 
 
 
 def compute(
-    model: Model, trades: Trades, method: Method, tolerance: Values, *, with_vol: bool = False, with_greeks: bool = False
+    model: Model,
+    trades: Trades,
+    method: Method,
+    tolerance: Values,
+    *,
+    with_vol: bool = False,
+    with_greeks: bool = False,
 ) -> pl.DataFrame:
     """A row for each trade. What has no value is null."""
     count, names = len(trades.table), columns_for(model, with_vol, with_greeks)

@@ -103,7 +103,9 @@ class Trades:
             yield rows, f"{self.table.frame.columns[column]} is '" + cells + f"', but {rule}"
 
     def require_readable(self, and_valid: bool = False) -> None:
-        for rows, column, rule in sorted(self.faults[: None if and_valid else self.unreadable], key=lambda fault: fault[0][0]):
+        for rows, column, rule in sorted(
+            self.faults[: None if and_valid else self.unreadable], key=lambda fault: fault[0][0]
+        ):
             cell = self.table.text(column)[int(rows[0])][:60]
             message = unknown("type", cell, TYPES) if rule == _A_TYPE else f"is {cell!r}, but {rule}"
             raise self.table.error(str(message), rows[0], column)
@@ -199,7 +201,9 @@ def _by_length(rows: np.ndarray, given: dict[str, Any]) -> list[np.ndarray]:
     """Trades with many periods apart from those with few, which would otherwise be padded to match."""
     if "period" not in given or not len(rows):
         return [rows] * bool(len(rows))
-    count = inflation.count_periods(*(np.broadcast_to(given[name], given["expiry"].shape)[rows] for name in ("start", "expiry", "period")))
+    count = inflation.count_periods(
+        *(np.broadcast_to(given[name], given["expiry"].shape)[rows] for name in ("start", "expiry", "period"))
+    )
     size = np.ceil(np.log2(np.maximum(count, 32)))
     groups = [(rows[size == value], 2**value) for value in np.unique(size)]
     return [some for group, most in groups for some in np.array_split(group, np.ceil(len(group) * most / 2**21))]

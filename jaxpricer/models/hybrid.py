@@ -126,7 +126,9 @@ class Hybrid(Model):
             return (2 * domestic - 1) * sigma * decay_integral(reversion, jnp.where(to_go < 0, 0.0, to_go))
 
         def weighted(weights: Array, vector: Array) -> Array:
-            return (jax.lax.expand_dims(weights, range(-4, 0)) * jnp.expand_dims(vector, range(weights.ndim - 1))).sum(-5)
+            return (jax.lax.expand_dims(weights, range(-4, 0)) * jnp.expand_dims(vector, range(weights.ndim - 1))).sum(
+                -5
+            )
 
         s2 = loading(dates.expiry)
         mixed2 = weighted(matrix[2:, 2:], s2)

@@ -38,12 +38,16 @@ def _visit(node: Any, prefix: str, visitor: Visitor) -> Any:
     if isinstance(node, Correlation):
         named = zip(node.pairs, node.values, strict=True)
         return node._with(values=tuple(visitor(prefix + ".".join(pair), value, CORRELATION) for pair, value in named))
-    fields = sorted(fields_of(node), key=lambda field: _FILE_ORDER.index(field.name) if field.name in _FILE_ORDER else 9)
+    fields = sorted(
+        fields_of(node), key=lambda field: _FILE_ORDER.index(field.name) if field.name in _FILE_ORDER else 9
+    )
     changes = {}
     for field in fields:
         value, name, allowed = getattr(node, field.name), prefix + field.name, field.metadata.get("range")
         if isinstance(value, Piecewise):
-            changes[field.name] = value._with(values=_visit_numbers(f"{name}.values", value.values, allowed, visitor, True))
+            changes[field.name] = value._with(
+                values=_visit_numbers(f"{name}.values", value.values, allowed, visitor, True)
+            )
         elif isinstance(value, Node):
             changes[field.name] = _visit(value, f"{name}.", visitor)
         elif isinstance(node, Rates) and field.name == "factors":

@@ -115,7 +115,9 @@ class Variance(Node):
         room = 1 - pull * jnp.where(smooth, 2 * square, size)
         logarithm = kernels.log(jnp.where(smooth, room, 1 - positive + positive / room))
         compensator = jnp.where(
-            smooth, (pull * linear) ** 2 / (2 * room) - pull * square - logarithm / 2, logarithm - pull * size * positive
+            smooth,
+            (pull * linear) ** 2 / (2 * room) - pull * square - logarithm / 2,
+            logarithm - pull * size * positive,
         )
         compensator = jnp.where(room > 0, compensator, jnp.nan) - loading**2 * expected / 2
         level = (jnp.sqrt(v) + jnp.sqrt(following)) / 2

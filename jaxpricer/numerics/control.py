@@ -1,7 +1,7 @@
 """Loops and branches that stay cheap under `vmap` and for a single step."""
 
-from collections.abc import Callable
 import math
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax

@@ -54,7 +54,9 @@ class _Periodic(Dated):
             return
         needed = int(np.max(count_periods(self.start, self.expiry, self.period), initial=1))
         if needed > (self.max_periods or MAX_PERIODS):
-            raise InputError(f"period gives {needed} periods, but at most {self.max_periods or MAX_PERIODS} are allowed")
+            raise InputError(
+                f"period gives {needed} periods, but at most {self.max_periods or MAX_PERIODS} are allowed"
+            )
         self.__dict__["max_periods"] = self.max_periods or needed
 
     def _is_consistent(self) -> Values:

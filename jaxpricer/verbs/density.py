@@ -26,7 +26,9 @@ def density(model: Model, level: Values, expiry: Values, method: Method = "auto"
 
     It is the slope of the digital put's series in the strike, and raises as `price` does.
     """
-    puts = Digital(strike=as_numbers("level", level, POSITIVE), expiry=as_numbers("expiry", expiry, POSITIVE), is_call=False)
+    puts = Digital(
+        strike=as_numbers("level", level, POSITIVE), expiry=as_numbers("expiry", expiry, POSITIVE), is_call=False
+    )
     methods.check_arguments(model)
     if methods.simulation(method):
         raise InputError("a density needs a Fourier method; for a histogram, use simulate")

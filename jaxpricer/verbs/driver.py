@@ -39,10 +39,14 @@ class Runner:
 
     def run(self, kernel: Kernel, job: Job, model: Model, tiles: Legs, tolerance: Values) -> Any:
         count = len(tiles.expiry)
-        results = [kernel(job, model, Legs(*(f if f is None else f[n] for f in tiles)), tolerance) for n in range(count)]
+        results = [
+            kernel(job, model, Legs(*(f if f is None else f[n] for f in tiles)), tolerance) for n in range(count)
+        ]
         if is_traced(results[0]):
             return None
-        return type(results[0])(*(np.stack(f) if count > 1 else np.asarray(f[0])[None] for f in zip(*results, strict=True)))
+        return type(results[0])(
+            *(np.stack(f) if count > 1 else np.asarray(f[0])[None] for f in zip(*results, strict=True))
+        )
 
 
 _RUNNER = contextvars.ContextVar("runner", default=Runner())  # noqa: B039
@@ -81,7 +85,9 @@ class Book(NamedTuple):
         shape = (*product.shape, legs.expiry.shape[-1])
         if is_traced(product):
             return cls(shape, *layout.flatten(legs, shape), valid, {})
-        book = product.__dict__["_book"] = cls(shape, *layout.flatten(legs, shape), None if np.all(valid) else valid, {})
+        book = product.__dict__["_book"] = cls(
+            shape, *layout.flatten(legs, shape), None if np.all(valid) else valid, {}
+        )
         return book
 
     def tiled(self, sizes: Sizes) -> tuple[Layout, Legs]:

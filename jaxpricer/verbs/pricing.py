@@ -37,7 +37,9 @@ class Evaluation(NamedTuple):
         return statuses.words(self.status)
 
 
-def value_legs(model: Model, product: Product, method: Method, tolerance: Values, **more: Any) -> tuple[driver.Book, Any]:
+def value_legs(
+    model: Model, product: Product, method: Method, tolerance: Values, **more: Any
+) -> tuple[driver.Book, Any]:
     methods.check_arguments(model, product)
     settings = methods.simulation(method)
     if settings is not None:

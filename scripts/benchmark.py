@@ -1,0 +1,257 @@
+"""jaxpricer beside its peers: warm medians in one run, each side's error, and the first call's time apart.
+
+Errors are the largest absolute ones against a reference. The surfaces and their parameters are synthetic.
+"""
+
+import argparse
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import peers
+import QuantLib as ql
+
+import calibration
+import jaxpricer as jp
+from jaxpricer.cli import example_files
+from jaxpricer.numerics.fourier_sum import fourier_sum
+
+VOLATILITY = jp.Heston(v0=0.04, kappa=1.5, theta=0.05, sigma=0.3, rho=-0.6)
+FACTOR = jp.Factor(mean_reversion=0.05, sigma=0.01)
+HESTON = jp.Hybrid(spot=100.0, volatility=VOLATILITY, domestic=jp.Rates(rate=0.02))
+HYBRID = dataclasses.replace(HESTON, domestic=jp.Rates(rate=0.02, factors=[FACTOR]), correlation={"index.d1": 0.5})
+
+
+class Timed(NamedTuple):
+    seconds: float
+    first: float
+    value: Any
+
+
+def timed(work: Callable[[], Any], budget: float = 1.0) -> Timed:
+    times: list[float] = []
+    while len(times) < 2 or sum(times[1:]) < budget:
+        began = time.perf_counter()
+        value = jax.block_until_ready(work())
+        times.append(time.perf_counter() - began)
+    return Timed(float(np.median(times[1:])), times[0], value)
+
+
+def row(work: str, ours: Timed, peer: str, theirs: Timed, reference: Any = None) -> None:
+    errors = [
+        "" if reference is None else f"{np.max(abs(np.asarray(side.value) - reference)):.0e}" for side in (ours, theirs)
+    ]
+    times = [f"{side.seconds * 1e3:,.{2 if side.seconds < 0.1 else 0}f}" for side in (ours, theirs)]
+    ratio = theirs.seconds / ours.seconds
+    cells = (
+        work,
+        times[0],
+        errors[0],
+        f"{ours.first:.1f}",
+        peer,
+        times[1],
+        errors[1],
+        f"{ratio:,.{2 if ratio < 10 else 0}f}",
+    )
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def surface(expiries: int, strikes: int) -> jp.European:
+    times = peers.whole_days(np.linspace(0.25, 10, expiries))[:, None]
+    return jp.European(
+        strike=100 * np.exp(0.02 * times + np.linspace(-0.4, 0.4, strikes) * np.sqrt(times)), expiry=times
+    )
+
+
+def fastest(engines: dict[str, Any], options: jp.European, reference: np.ndarray, limit: float) -> tuple[str, Timed]:
+    """The first of these, which run from quick to slow, that is accurate enough."""
+    for name, engine in engines.items():
+        if abs((prices := peers.pricer(engine, options))() - reference).max() <= limit:
+            return name, timed(prices)
+    raise RuntimeError(f"none of {list(engines)} is within {limit}")
+
+
+def h1hw(_: Any) -> None:
+    models = peers.heston(HYBRID), peers.hull_white(HYBRID)
+    engines = {
+        f"AnalyticH1HWEngine, {n} nodes": ql.AnalyticH1HWEngine(*models, 0.5, n) for n in (16, 24, 32, 48, 64, 96)
+    }
+    for shape in (10, 7), (40, 250):
+        options, name = surface(*shape), "H1-HW, {} x {}".format(*shape)
+        reference = np.asarray(jp.price(HYBRID, options, "h1hw", tolerance=1e-11))
+        ours = timed(lambda options=options: jp.price(HYBRID, options, "h1hw"))
+        default = timed(peers.pricer(ql.AnalyticH1HWEngine(*models, 0.5), options))
+        row(name, ours, "AnalyticH1HWEngine, default", default, reference)
+        row(name, ours, *fastest(engines, options, default.value, 1e-6), reference)
+        jitted = jax.jit(lambda model, options=options: jp.price(model, options, "h1hw"))
+        row(f"{name}, under jit", timed(lambda jitted=jitted: jitted(HYBRID)), "our bare call", ours)
+
+
+def heston(_: Any) -> None:
+    import pyfeng
+
+    options, model, name = surface(40, 250), peers.heston(HESTON), "Heston, 40 x 250"
+    reference, ours = peers.pricer(peers.precise_engine(HESTON), options)(), timed(lambda: jp.price(HESTON, options))
+    row(
+        name,
+        ours,
+        "AnalyticHestonEngine, default",
+        timed(peers.pricer(ql.AnalyticHestonEngine(model), options)),
+        reference,
+    )
+    families = [
+        {f"AnalyticHestonEngine, {n} nodes": ql.AnalyticHestonEngine(model, n) for n in (16, 24, 32, 48, 64, 96, 144)},
+        {f"COSHestonEngine, {n} terms": ql.COSHestonEngine(model, 12, n) for n in (64, 96, 128, 200, 400)},
+        {"ExponentialFittingHestonEngine": ql.ExponentialFittingHestonEngine(model)},
+    ]
+    for engines in families:
+        row(name, ours, *fastest(engines, options, reference, 1e-6), reference)
+
+    def with_pyfeng(kind: Any, **settings: int) -> np.ndarray:
+        pricer = kind(0.04, vov=0.3, rho=-0.6, mr=1.5, theta=0.05, intr=0.02)
+        vars(pricer).update(settings)
+        return np.array([pricer.price(k, 100.0, t) for k, t in zip(options.strike, options.expiry[:, 0], strict=True)])
+
+    for kind in pyfeng.HestonFft, pyfeng.HestonCos:
+        row(name, ours, f"PyFENG {kind.__name__}, default", timed(lambda kind=kind: with_pyfeng(kind)), reference)
+    terms = next(n for n in (64, 96, 128, 192, 256, 512) if abs(with_pyfeng(kind, n_cos=n) - reference).max() <= 1e-6)
+    row(name, ours, f"PyFENG HestonCos, {terms} terms", timed(lambda: with_pyfeng(kind, n_cos=terms)), reference)
+
+
+def exact(_: Any) -> None:
+    options = jp.European(strike=[70.0, 90.0, 120.0, 160.0, 220.0], expiry=10.0)
+    reference = np.asarray(jp.price(HYBRID, options, jp.Cosine(grid=36, steps=28, frequencies=48), tolerance=1e-8))
+    ours, name = timed(lambda: jp.price(HYBRID, options)), "Exact Heston-Hull-White, 5 strikes"
+    rates = peers.hull_white(HYBRID, ql.HullWhiteProcess)
+    engine = ql.FdHestonHullWhiteVanillaEngine(peers.heston(HYBRID), rates, 0.5)
+    row(name, ours, "FdHestonHullWhiteVanillaEngine, default", timed(peers.pricer(engine, options), 0), reference)
+    one = timed(peers.pricer(engine, jp.European(strike=120.0, expiry=10.0)), 0)
+    row(name, ours, "the same, for one strike alone", one)
+
+
+def greeks(_: Any) -> None:
+    options = surface(40, 250)
+
+    def value(model: Any) -> jax.Array:
+        return jp.price(model, options, "h1hw").sum()
+
+    gradient, price = jax.jit(jax.grad(value)), jax.jit(value)
+    row("A book's gradient, 40 x 250", timed(lambda: gradient(HYBRID)), "our price", timed(lambda: price(HYBRID)))
+
+    # Central differences need a model up and down for each number, two more for theta and four for vanna.
+    numbers = jp.parameters(HYBRID)
+    models = [jp.with_parameters(HYBRID, {name: v + h}) for name, v in numbers.items() for h in (1e-4, -1e-4)]
+    models += [HYBRID] * 7
+    bumped = timed(lambda: [jp.price(model, options, "h1hw", tolerance=1e-10) for model in models])
+    row(
+        "Every Greek of 10,000 options",
+        timed(lambda: jp.greeks(HYBRID, options, "h1hw")),
+        f"our price, {len(models)} times",
+        bumped,
+    )
+
+
+def calibrate(arguments: Any) -> None:
+    if arguments.quotes:
+        start = jp.load_model(arguments.quotes[0])
+        quotes = calibration.load_quotes(arguments.quotes[1], start)
+    else:
+        options, start = surface(8, 13), jp.with_parameters(HESTON, {"volatility.v0": 0.1, "volatility.sigma": 0.6})
+        noisy = jp.implied_vol(HESTON, options) + np.random.default_rng(0).normal(0, 0.002, options.shape)
+        quotes = calibration.Quotes(expiry=options.expiry, strike=options.strike, vol=noisy)
+    model = peers.heston(start)
+    first, helpers, engine = model.params(), [], ql.AnalyticHestonEngine(model, 64)
+    for expiry, strike, vol in zip(quotes.expiry, quotes.strike, quotes.vol, strict=True):
+        terms = ql.Period(round(365 * expiry), ql.Days), ql.NullCalendar(), float(start.spot), strike
+        market = ql.QuoteHandle(ql.SimpleQuote(vol)), peers.curve(start.domestic), peers.curve(start.foreign)
+        helpers.append(ql.HestonModelHelper(*terms, *market, ql.BlackCalibrationHelper.ImpliedVolError))
+        helpers[-1].setPricingEngine(engine)
+
+    def theirs() -> float:
+        model.setParams(first)
+        model.calibrate(helpers, ql.LevenbergMarquardt(1e-8, 1e-8, 1e-8), ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8))
+        return math.sqrt(np.mean([helper.calibrationError() ** 2 for helper in helpers]))
+
+    ours, peer = timed(lambda: calibration.calibrate(start, quotes).rmse), timed(theirs)
+    work = f"Heston fit, {len(quotes)} quotes, {1e4 * ours.value:.1f} bp"
+    row(work, ours, f"Levenberg-Marquardt, 64 nodes, {1e4 * peer.value:.1f} bp", peer)
+
+
+def implied(_: Any) -> None:
+    rng = np.random.default_rng(0)
+    vol = rng.uniform(0.05, 0.8, 10**6)
+    strike = np.exp(vol * rng.uniform(0, 4, 10**6))
+    price = np.asarray(jp.black_price(vol=vol, forward=1.0, strike=strike, expiry=1.0))
+    ours = timed(lambda: jp.black_implied_vol(price, forward=1.0, strike=strike, expiry=1.0).vol)
+    pairs, call, guess = list(zip(strike.tolist(), price.tolist(), strict=True)), ql.Option.Call, ql.nullDouble()
+    inversions = {
+        "blackFormulaImpliedStdDev, default": lambda: [ql.blackFormulaImpliedStdDev(call, k, 1.0, p) for k, p in pairs],
+        "the same, to 1e-14": lambda: [
+            ql.blackFormulaImpliedStdDev(call, k, 1.0, p, 1.0, 0.0, guess, 1e-14) for k, p in pairs
+        ],
+        "blackFormulaImpliedStdDevLiRS, default": lambda: [
+            ql.blackFormulaImpliedStdDevLiRS(call, k, 1.0, p) for k, p in pairs
+        ],
+    }
+    for name, invert in inversions.items():
+        row("A million implied volatilities", ours, name, timed(invert, 0), vol)
+
+
+def simulation(_: Any) -> None:
+    option, paths, steps = jp.European(strike=100.0, expiry=2.0), 2**16, 32
+    ours = timed(lambda: jp.price(HESTON, option, jp.MonteCarlo(paths=paths, steps=steps)))
+    settings = {"timeStepsPerYear": steps, "antitheticVariate": True, "requiredSamples": paths // 2, "seed": 1}
+    theirs = timed(peers.pricer(ql.MCEuropeanHestonEngine(peers.process(HESTON), "pr", **settings), option))
+    reference = peers.pricer(peers.precise_engine(HESTON), option)()
+    row("Monte Carlo, 4.2 million path-steps", ours, "MCEuropeanHestonEngine", theirs, reference)
+
+
+def others(_: Any) -> None:
+    options = surface(40, 250)
+    base = timed(lambda: jp.price(HYBRID, options, "h1hw"))
+    ornstein = dataclasses.replace(
+        HYBRID, volatility=jp.SchobelZhu(vol0=0.2, kappa=1.0, theta=0.2, sigma=0.15, rho=-0.6)
+    )
+    inflation = jp.load_model(example_files("inflation")["model.toml"])
+    factors = [jp.Factor(mean_reversion=0.05 * n, sigma=0.003) for n in range(10)]
+    many = dataclasses.replace(HYBRID, domestic=jp.Rates(rate=0.02, factors=factors))
+    cases = {
+        "Schöbel-Zhu, 40 x 250": (ornstein, options),
+        "Schöbel-Zhu caps, 30 years x 12": (
+            inflation,
+            jp.YearOnYearCap(strike=np.linspace(0, 0.055, 12), expiry=np.arange(1, 31)[:, None]),
+        ),
+        "H1-HW, 40 x 2,500": (HYBRID, surface(40, 2500)),
+        "H1-HW, 400 x 250": (HYBRID, surface(400, 250)),
+        "H1-HW, 40 x 250, ten factors": (many, options),
+    }
+    for name, case in cases.items():
+        row(name, timed(lambda case=case: jp.price(*case, "h1hw")), "our H1-HW, 40 x 250", base)
+
+    # Both do eight floating-point operations for each term and angle. The product shows what the cores can reach.
+    coefficients, angles, matrix = jnp.ones((400, 128), complex), jnp.ones((400, 256)), jnp.ones((400, 256))
+    series, product, other = jax.jit(fourier_sum), jax.jit(jnp.matmul), jnp.ones((256, 512))
+    ours = timed(lambda: series(coefficients, angles, 1.0))
+    row("The COS sum, 105 Mflop", ours, "a matrix product of as many", timed(lambda: product(matrix, other)))
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (h1hw, heston, exact, greeks, calibrate, implied, simulation, others)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--quotes", nargs=2, metavar=("MODEL", "QUOTES"), help="a Heston start and a surface to fit")
+    arguments = parser.parse_args()
+    print(f"JAX {jax.__version__} on {jax.default_backend()}, QuantLib {ql.__version__}\n")
+    print("| Work | Ours, ms | Error | First call, s | Against | Theirs, ms | Error | Theirs over ours |")
+    print("|---|--:|--:|--:|---|--:|--:|--:|")
+    for name in arguments.only:
+        parts[name](arguments)
+
+
+if __name__ == "__main__":
+    main()

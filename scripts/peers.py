@@ -1,0 +1,64 @@
+"""QuantLib, set up from a jaxpricer model with flat or pillar curves. Tests and benchmarks share it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import QuantLib as ql
+
+import jaxpricer as jp
+
+TODAY = ql.Date(1, 1, 2024)
+ql.Settings.instance().evaluationDate = TODAY
+DAYS = ql.Actual365Fixed()
+
+
+def whole_days(years: Any) -> np.ndarray:
+    """The nearest times that QuantLib's dates can hold."""
+    return np.maximum(np.round(np.asarray(years) * 365), 1) / 365
+
+
+def curve(rates: Any) -> Any:
+    if rates.times is None:
+        return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, float(rates.rate), DAYS))
+    dates = [TODAY, *(TODAY + round(365 * time) for time in rates.times)]
+    pillars = ql.DiscountCurve(dates, [1.0, *np.exp(-rates.zero_rates * rates.times)], DAYS)
+    pillars.enableExtrapolation()
+    return ql.YieldTermStructureHandle(pillars)
+
+
+def process(model: Any) -> Any:
+    numbers = [float(getattr(model.volatility, name)) for name in ("v0", "kappa", "theta", "sigma", "rho")]
+    spot = ql.QuoteHandle(ql.SimpleQuote(float(model.spot)))
+    return ql.HestonProcess(curve(model.domestic), curve(model.foreign), spot, *numbers)
+
+
+def heston(model: Any) -> Any:
+    return ql.HestonModel(process(model))
+
+
+def hull_white(model: Any, kind: Any = ql.HullWhite) -> Any:
+    factor = model.domestic.factors[0]
+    return kind(curve(model.domestic), float(factor.mean_reversion), float(factor.sigma))
+
+
+def precise_engine(model: Any, tolerance: float = 1e-13) -> Any:
+    """Andersen and Lake's angled contour with exp-sinh integration."""
+    integration = ql.AnalyticHestonEngine_Integration.expSinh(tolerance)
+    return ql.AnalyticHestonEngine(heston(model), ql.AnalyticHestonEngine.AngledContour, integration)
+
+
+def pricer(engine: Any, options: jp.European) -> Callable[[], np.ndarray]:
+    """A function that prices the options afresh. Building them is left out of it."""
+    built = []
+    for strike, expiry, is_call in np.broadcast(options.strike, options.expiry, options.is_call):
+        payoff = ql.PlainVanillaPayoff(ql.Option.Call if is_call else ql.Option.Put, float(strike))
+        built.append(ql.VanillaOption(payoff, ql.EuropeanExercise(TODAY + round(365 * float(expiry)))))
+        built[-1].setPricingEngine(engine)
+
+    def prices() -> np.ndarray:
+        for option in built:
+            option.recalculate()
+        return np.reshape([option.NPV() for option in built], options.shape)
+
+    return prices
