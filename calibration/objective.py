@@ -39,7 +39,7 @@ class Inputs(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Structure:
     names: tuple[str, ...]
-    settings: jp.Cosine
+    settings: jp.Cosine | jp.Contour
     optimiser: Any
     caps: tuple[tuple[tuple[int, ...], ext.Product], ...]
     """Their dates stay concrete, so that trades share each period's transform."""
@@ -128,7 +128,7 @@ class Objective:
         times, self.swap_rates = np.array(sorted((quotes.yoy_swap_rates or {}).items())).reshape(-1, 2).T
         self.structure = Structure(
             names=tuple(names),
-            settings=jp.Cosine(approximation=approximation, terms=1024, aim=2e-9),
+            settings=_settings(model, quotes, approximation),
             optimiser=optimiser,
             caps=tuple((tuple(rows.tolist()), product) for rows, product in self.products) * quotes._are_caps,
             swaps=jp.YearOnYearSwap(strike=0.0, expiry=times) if len(times) else None,
@@ -163,6 +163,15 @@ class Objective:
         swaps = self.structure.swaps
         rates = np.zeros(0) if swaps is None else np.asarray(jp.fair_rate(model, swaps, self.method).rate)
         return Truth(vol, market, price, status, np.append(vol - market, rates - self.swap_rates))
+
+
+def _settings(model: ext.Model, quotes: Quotes, approximation: str | None) -> jp.Cosine | jp.Contour:
+    """A fit with a smile's worth of freedom runs to heavy tails, where a few strikes cost less by contour."""
+    expiries = len(np.unique(quotes.expiry))
+    is_flexible = expiries == 1 or any(".values." in name for name in jp.parameters(model))
+    if is_flexible and not quotes._are_caps and len(quotes) <= 16 * expiries:
+        return jp.Contour(approximation=approximation, points=80)
+    return jp.Cosine(approximation=approximation, aim=2e-9)
 
 
 def _grid(quotes: Quotes) -> tuple[jp.European, np.ndarray]:

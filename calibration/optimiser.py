@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 _DECREMENT = 1e-10  # of the loss: what a Gauss-Newton step could still gain
 _NOTHING = 1e-12  # a loss of 0.0001 bp rms, in volatility points squared
-_STALL = 1e-4
+_PROGRESS = 5e-5, 1e-4  # less is none: a share of the root of the loss, and 0.01 bp
 
 
 class _Damped(NamedTuple):
@@ -117,8 +117,8 @@ def minimise(
 ) -> Outcome:
     """The best iterate for `count` residuals. `retract` takes a valid point as far as it can towards another."""
     patience = 8 if optimiser is None else 100
-    optimiser = optimiser or levenberg_marquardt(lower=bounds[0], upper=bounds[1], max_step=1.5)
-    extended = optax.with_extra_args_support(optimiser)
+    chosen = optimiser or levenberg_marquardt(lower=bounds[0], upper=bounds[1], max_step=1.5)
+    extended = optax.with_extra_args_support(chosen)
 
     def loss_at(point: Array) -> Array:
         values = residuals(jnp.clip(point, *bounds))
@@ -135,7 +135,7 @@ def minimise(
         updates, state = extended.update(
             gradient, state, point, value=loss, grad=gradient, value_fn=loss_at, residuals=values, jacobian=jacobian
         )
-        progress = best.loss < record * (1 - _STALL)
+        progress = jnp.sqrt(best.loss) < jnp.sqrt(record) * (1 - _PROGRESS[0]) - _PROGRESS[1] * (optimiser is None)
         record, since = jnp.where(progress, best.loss, record), jnp.where(progress, 0, since + 1)
 
         # Converged: a Gauss-Newton step has nothing to gain; or progress has stopped where a short one gains little.

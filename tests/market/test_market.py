@@ -1,0 +1,71 @@
+import datetime
+import itertools
+
+import numpy as np
+import pytest
+import QuantLib as ql
+from support import BLACK, reference
+
+import jaxpricer as jp
+from jaxpricer.cli import example_files
+from jaxpricer.market import dates
+from jaxpricer.market.fx_delta import DeltaConventions, Expiry
+
+
+def test_real_discount_factors_reproduce_the_us_cpi_table():
+    files = example_files("inflation")
+    times, _, nominal, real = np.loadtxt(files["curves.csv"], delimiter=",", skiprows=1).T
+    model = jp.load_model(files["model.toml"])
+    np.testing.assert_allclose(model.discount(times), nominal, rtol=1e-14)
+    np.testing.assert_allclose(model.foreign_discount(times), real, atol=2e-5)
+
+
+def test_curves_are_log_linear_and_extend_their_last_forward_rate():
+    rates = jp.Rates(times=[1.0, 3.0], zero_rates=[-0.01, 0.02])
+    model = jp.Hybrid(spot=1.0, volatility=BLACK.volatility, domestic=rates)
+    np.testing.assert_allclose(-np.log(model.discount([0, 0.5, 2, 5])), [0, -0.005, 0.025, 0.13], atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["2024-06-21", "20240621", "21-Jun-2024", "21JUN24", "Fri Jun 21 2024", "June 21st, 2024", "21.06.2024", "6/21/2024", "21/06/24", "2024-06-21T16:00:00"],
+)
+def test_dates(text):
+    assert dates.years(text, None, datetime.date(2024, 3, 15)) == 98 / 365
+
+
+def test_tenors_and_what_is_neither():
+    found = [dates.years(text, None, None) for text in ["1Y6M", "2 weeks", "-6m", "ON", "soon", "31.02.2024"]]
+    assert found == [1.5, 14 / 365, -0.5, 1 / 365, None, None]
+
+
+@pytest.mark.parametrize(("delta", "adjusted"), list(itertools.product(["spot", "forward"], [False, True])))
+def test_strikes_match_quantlib(delta, adjusted):
+    conventions = DeltaConventions(delta=delta, premium_adjusted=adjusted)
+    kind = getattr(ql.DeltaVolQuote, "Pa" * adjusted + {"spot": "Spot", "forward": "Fwd"}[delta])
+    for size, vol, years in itertools.product([-0.25, -0.1, 0.1, 0.25], [0.05, 0.3], [0.1, 3.0]):
+        domestic, foreign = np.exp(-0.05 * years), np.exp(-0.02 * years)
+        side = ql.Option.Call if size > 0 else ql.Option.Put
+        theirs = ql.BlackDeltaCalculator(side, kind, 1.3, domestic, foreign, vol * years**0.5)
+        expiry = Expiry(years, 1.3 * foreign / domestic, foreign)
+        assert conventions.strike(size, vol, expiry) == pytest.approx(theirs.strikeFromDelta(size), rel=1e-7)
+        assert conventions.atm_strike(vol, expiry) == pytest.approx(theirs.atmStrike(ql.DeltaVolQuote.AtmDeltaNeutral))
+
+
+@pytest.mark.parametrize("case", reference("fx-delta")["cases"], ids=lambda case: case["pair"])
+def test_reiswich_wystup_market_strangles(case):
+    years, expected = reference("fx-delta")["expiry"], case["expected"]
+    conventions = DeltaConventions(premium_adjusted="adjusted" in case["delta"], butterfly="market")
+    forward = case["spot"] * np.exp((case["r_domestic"] - case["r_foreign"]) * years)
+    expiry, flat = Expiry(years, forward, np.exp(-case["r_foreign"] * years)), case["atm_vol"] + case["market_strangle25"]
+    legs = np.array([conventions.strike(delta, flat, expiry) for delta in (0.25, -0.25)])
+    np.testing.assert_allclose(legs, [expected["K_25c_market_strangle"], expected["K_25p_market_strangle"]], rtol=1e-4)
+
+    strikes, vols = conventions.smile(case["atm_vol"], {0.25: (case["rr25"], case["market_strangle25"])}, expiry)
+    assert strikes[0] == pytest.approx(expected["K_atm"], rel=1e-4)
+    assert vols[2] - vols[1] == pytest.approx(case["rr25"])
+    terms = {"forward": forward, "strike": legs, "expiry": years, "discount": np.exp(-case["r_domestic"] * years), "is_call": [True, False]}
+    assert jp.black_price(vol=flat, **terms).sum() == pytest.approx(expected["market_strangle_price"], rel=1e-5)
+    # Another interpolation than the one that was solved for, so the price is met only nearly.
+    on_smile = np.polyval(np.polyfit(np.log(strikes), vols, 2), np.log(legs))
+    assert jp.black_price(vol=on_smile, **terms).sum() == pytest.approx(expected["market_strangle_price"], rel=1e-3)

@@ -1,0 +1,55 @@
+"""Models and helpers that tests share. The parameters are synthetic."""
+
+import dataclasses
+import io
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import polars as pl
+from typer.testing import CliRunner
+
+import jaxpricer as jp
+from jaxpricer.cli.main import build
+from jaxpricer.files.model_file import from_mapping
+
+ROOT = Path(__file__).parent.parent
+
+BLACK = jp.Hybrid(spot=100.0, volatility=jp.Constant(sigma=0.2), domestic=jp.Rates(rate=0.03))
+HESTON = dataclasses.replace(BLACK, volatility=jp.Heston(v0=0.04, kappa=1.5, theta=0.05, sigma=0.4, rho=-0.6))
+HYBRID = dataclasses.replace(
+    HESTON,
+    domestic=jp.Rates(rate=0.03, factors=[jp.Factor(mean_reversion=0.05, sigma=0.01)]),
+    correlation={"index.d1": 0.4},
+)
+
+
+def reference(name):
+    return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
+
+
+def reference_model(name):
+    return from_mapping(next(c for c in reference("computed") + reference("published") if c["name"].startswith(name))["model"])
+
+
+def run(*arguments):
+    """The command, in this process."""
+    return CliRunner().invoke(build(), list(map(str, arguments)), catch_exceptions=False)
+
+
+def start(*arguments, **options):
+    """The command, in a process of its own."""
+    return subprocess.Popen([sys.executable, "-m", "jaxpricer", *map(str, arguments)], text=True, **options)
+
+
+def output(result):
+    return pl.read_csv(io.StringIO(result.stdout), infer_schema_length=None)
+
+
+def write(path, content):
+    if isinstance(content, jp.Hybrid | jp.MercurioMoreni):
+        jp.save_model(content, path)
+    else:
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path

@@ -1,0 +1,109 @@
+"""What every model owes every product."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from support import reference_model
+
+import jaxpricer as jp
+
+NAMES = {
+    "constant": "constant volatility, three",
+    "schobel_zhu": "Schobel-Zhu, piecewise",
+    "heston": "Heston, three rate factors",
+    "mercurio_moreni": "Mercurio-Moreni",
+}
+# Each shares its compiled code with the reference case of the same model.
+GROUPS = {name: f"{name}-auto-True" for name in NAMES} | {"mercurio_moreni": "None-auto-False"}
+RATIOS = np.linspace(0.7, 1.5, 4)
+SIDES = np.array([[True], [False]])
+
+
+def every_model(*slow):
+    marks = {name: [pytest.mark.xdist_group(GROUPS[name]), *[pytest.mark.slow] * (name in slow)] for name in NAMES}
+    return pytest.mark.parametrize("name", [pytest.param(name, marks=marks[name]) for name in NAMES])
+
+
+def model_and_ratios(name):
+    model = reference_model(NAMES[name])
+    if name == "mercurio_moreni":
+        return dataclasses.replace(model, spot=1.3), 1 + RATIOS / 15
+    return model, RATIOS
+
+
+def options(kind, ratios):
+    if kind in (jp.European, jp.Digital):
+        return kind(strike=1.3 * ratios, expiry=5.0, is_call=SIDES)
+    return kind(strike=ratios, start=2.0, expiry=5.0, is_call=SIDES, base=1.3)
+
+
+@every_model()
+@pytest.mark.parametrize("kind", [jp.European, jp.Digital, jp.Performance, jp.ForwardStart])
+def test_parity_bounds_monotonicity_and_convexity(name, kind):
+    model, ratios = model_and_ratios(name)
+    result = jp.evaluate(model, options(kind, ratios))
+    calls, puts = np.asarray(result.price)
+    assert result.ok.all()
+    assert (result.price >= 0).all()
+    assert (np.diff(calls) < 0).all()
+    assert (np.diff(puts) > 0).all()
+    if kind is jp.Digital:
+        np.testing.assert_allclose(calls + puts, model.discount(5.0), rtol=1e-12)
+        return
+    assert (np.diff(calls, 2) > 0).all()
+    slope, intercept = np.polyfit(ratios, calls - puts, 1)
+    np.testing.assert_allclose(calls - puts, intercept + slope * ratios, atol=1e-12)
+    if kind is not jp.ForwardStart:
+        assert -slope == pytest.approx(model.discount(5.0) * (1.3 if kind is jp.European else 1), rel=3e-6)
+    if kind is not jp.Performance:
+        assert intercept == pytest.approx(1.3 * model.foreign_discount(5.0), rel=3e-6)
+
+
+@every_model()
+def test_transform_agrees_with_simulation(name):
+    model, ratios = model_and_ratios(name)
+    paths = jp.simulate(model, [2.0, 5.0], jp.MonteCarlo(paths=100_000))
+    (first, last), discount = np.asarray(paths.index).T[..., None], np.asarray(paths.discount)[:, 1:]
+    payoffs = {
+        jp.European: last - 1.3 * ratios,
+        jp.Digital: 1.0 * (last > 1.3 * ratios),
+        jp.Performance: last / first - ratios,
+        jp.ForwardStart: last - ratios * first,
+    }
+    for kind, payoff in payoffs.items():
+        mean, error = paths.estimate(discount * np.maximum(payoff, 0))
+        assert (abs(jp.price(model, options(kind, ratios))[0] - mean) < 3 * error).all(), kind
+
+
+@every_model()
+def test_caps_less_floors_are_swaps(name):
+    model, terms = model_and_ratios(name)[0], {"strike": 0.02, "expiry": 4.0, "base": 1.3}
+    caps = jp.price(model, jp.ZeroCouponCap(is_cap=[True, False], **terms))
+    assert caps[0] - caps[1] == pytest.approx(model.foreign_discount(4.0) - model.discount(4.0) * 1.02**4, abs=1e-12)
+    caps = jp.price(model, jp.YearOnYearCap(is_cap=[True, False], **terms))
+    if name != "heston":  # whose swap the reference cases hold
+        assert caps[0] - caps[1] == pytest.approx(jp.price(model, jp.YearOnYearSwap(**terms)), abs=1e-10)
+    assert caps.min() > 0
+
+
+@every_model("heston")
+def test_jit_and_vmap_give_the_bare_prices(name):
+    model, ratios = model_and_ratios(name)
+    product = options(jp.Performance, ratios)
+    models = [model, jax.tree.map(lambda leaf: leaf * 0.9, model)]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *models)
+    traced = jax.jit(jax.vmap(jp.price, (0, None)))(stacked, product)
+    np.testing.assert_allclose(traced, [jp.price(one, product) for one in models], atol=4e-6 if name == "heston" else 2e-8)
+
+
+@every_model("heston", "schobel_zhu")
+def test_greeks_match_central_differences(name):
+    model, ratios = model_and_ratios(name)
+    product = options(jp.ForwardStart, ratios)
+    greeks = jp.greeks(model, product)
+    for parameter, value in jp.parameters(model).items():
+        up, down = (jp.price(jp.with_parameters(model, {parameter: value + h}), product, tolerance=None if name == "heston" else 1e-10) for h in (1e-5, -1e-5))
+        np.testing.assert_allclose(greeks.parameters[parameter], (up - down) / 2e-5, rtol=1e-5, atol=1e-5, err_msg=parameter)
+    assert np.isnan(greeks.theta).all() == (name == "mercurio_moreni")
