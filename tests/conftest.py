@@ -27,7 +27,9 @@ def pytest_collection_modifyitems(config, items):
 def compilation_cache(tmp_path_factory):
     """One for the whole run, shared with the commands that tests start."""
     root = tmp_path_factory.getbasetemp()
-    folder = os.environ.get("JAXPRICER_TEST_CACHE") or str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "cache")
+    folder = os.environ.get("JAXPRICER_TEST_CACHE") or str(
+        (root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "cache"
+    )
     os.environ["JAXPRICER_CACHE_DIR"] = folder
     from jaxpricer.cli import cache
 

@@ -30,7 +30,9 @@ def reference(name):
 
 
 def reference_model(name):
-    return from_mapping(next(c for c in reference("computed") + reference("published") if c["name"].startswith(name))["model"])
+    return from_mapping(
+        next(c for c in reference("computed") + reference("published") if c["name"].startswith(name))["model"]
+    )
 
 
 def run(*arguments):

@@ -52,11 +52,14 @@ class Folder:
                     raise InputError(f"{self.path}: is neither empty nor a batch's folder; choose another")
                 else:
                     self.write_manifest(None)
-                for leftover in self.path.rglob(f".*{atomic.PARTIAL}"):
-                    leftover.unlink(missing_ok=True)
+                self.sweep()
             except OSError as error:
                 raise InputError(f"{self.path}: cannot be used as a folder: {error.strerror}") from None
             yield
+
+    def sweep(self) -> None:
+        for leftover in self.path.rglob(f".*{atomic.PARTIAL}"):
+            leftover.unlink(missing_ok=True)
 
     def _lock(self, handle: int) -> None:
         import fcntl

@@ -100,6 +100,7 @@ def run_batch(
             finished = cluster.run_parts(scheduler, pending(), lambda: progress("waiting for a worker", 0, 1))
         for part, totals in finished:
             ledger.add(part, totals, is_new=True)
+        target.sweep()  # after any worker that died while writing
         frame = ledger.totals(cases.labels)
         writer.write_table(frame, target.path / "totals.csv")
         target.write_manifest(ledger.parts)

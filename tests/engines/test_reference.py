@@ -17,7 +17,9 @@ def cases():
         for case in reference(name):
             kind = case["model"]["volatility"].get("kind")
             group = f"{kind}-{case['method']}-{'factors' in case['model']['domestic']}"
-            yield pytest.param(case, id=f"{name}: {case['name']}: {case['method']}", marks=pytest.mark.xdist_group(group))
+            yield pytest.param(
+                case, id=f"{name}: {case['name']}: {case['method']}", marks=pytest.mark.xdist_group(group)
+            )
 
 
 @pytest.mark.parametrize("case", list(cases()))
@@ -51,7 +53,9 @@ class TestHeston:
         assert prices[0] > 0
         assert prices[0] < 1e-25
         terms = {"forward": HESTON.forward(7 / 365), "discount": HESTON.discount(7 / 365), "expiry": 7 / 365}
-        np.testing.assert_allclose(jp.black_price(vol=vols, strike=strikes, is_call=strikes > 100, **terms), prices, rtol=1e-5)
+        np.testing.assert_allclose(
+            jp.black_price(vol=vols, strike=strikes, is_call=strikes > 100, **terms), prices, rtol=1e-5
+        )
         theirs = stress.peers.pricer(stress.peers.precise_engine(HESTON), options)()
         np.testing.assert_allclose(prices[2:5], theirs[2:5], rtol=1e-4)
 

@@ -28,7 +28,18 @@ def test_curves_are_log_linear_and_extend_their_last_forward_rate():
 
 @pytest.mark.parametrize(
     "text",
-    ["2024-06-21", "20240621", "21-Jun-2024", "21JUN24", "Fri Jun 21 2024", "June 21st, 2024", "21.06.2024", "6/21/2024", "21/06/24", "2024-06-21T16:00:00"],
+    [
+        "2024-06-21",
+        "20240621",
+        "21-Jun-2024",
+        "21JUN24",
+        "Fri Jun 21 2024",
+        "June 21st, 2024",
+        "21.06.2024",
+        "6/21/2024",
+        "21/06/24",
+        "2024-06-21T16:00:00",
+    ],
 )
 def test_dates(text):
     assert dates.years(text, None, datetime.date(2024, 3, 15)) == 98 / 365
@@ -57,14 +68,23 @@ def test_reiswich_wystup_market_strangles(case):
     years, expected = reference("fx-delta")["expiry"], case["expected"]
     conventions = DeltaConventions(premium_adjusted="adjusted" in case["delta"], butterfly="market")
     forward = case["spot"] * np.exp((case["r_domestic"] - case["r_foreign"]) * years)
-    expiry, flat = Expiry(years, forward, np.exp(-case["r_foreign"] * years)), case["atm_vol"] + case["market_strangle25"]
+    expiry, flat = (
+        Expiry(years, forward, np.exp(-case["r_foreign"] * years)),
+        case["atm_vol"] + case["market_strangle25"],
+    )
     legs = np.array([conventions.strike(delta, flat, expiry) for delta in (0.25, -0.25)])
     np.testing.assert_allclose(legs, [expected["K_25c_market_strangle"], expected["K_25p_market_strangle"]], rtol=1e-4)
 
     strikes, vols = conventions.smile(case["atm_vol"], {0.25: (case["rr25"], case["market_strangle25"])}, expiry)
     assert strikes[0] == pytest.approx(expected["K_atm"], rel=1e-4)
     assert vols[2] - vols[1] == pytest.approx(case["rr25"])
-    terms = {"forward": forward, "strike": legs, "expiry": years, "discount": np.exp(-case["r_domestic"] * years), "is_call": [True, False]}
+    terms = {
+        "forward": forward,
+        "strike": legs,
+        "expiry": years,
+        "discount": np.exp(-case["r_domestic"] * years),
+        "is_call": [True, False],
+    }
     assert jp.black_price(vol=flat, **terms).sum() == pytest.approx(expected["market_strangle_price"], rel=1e-5)
     # Another interpolation than the one that was solved for, so the price is met only nearly.
     on_smile = np.polyval(np.polyfit(np.log(strikes), vols, 2), np.log(legs))

@@ -37,11 +37,15 @@ def test_bad_values_are_named(make, message):
 
 def test_mean_of_root_variance_matches_the_hypergeometric_form():
     mean_root = jax.jit(lambda variance, time: variance._mean_root(time[None], 36)[0])
-    for v0, theta, kappa, sigma, time in 10 ** np.random.default_rng(0).uniform([-4, -4, -2, -1, -2], [0, 0, 1, 0.5, 1.5], (60, 5)):
+    for v0, theta, kappa, sigma, time in 10 ** np.random.default_rng(0).uniform(
+        [-4, -4, -2, -1, -2], [0, 0, 1, 0.5, 1.5], (60, 5)
+    ):
         scale, dof = sigma**2 * -np.expm1(-kappa * time) / (4 * kappa), 4 * kappa * theta / sigma**2
         series = mp.hyp1f1(-0.5, dof / 2, -v0 * np.exp(-kappa * time) / scale / 2)
         expected = float(mp.sqrt(2 * scale) * mp.gammaprod([(dof + 1) / 2], [dof / 2]) * series)
-        assert mean_root(jp.Variance(v0=v0, kappa=kappa, theta=theta, sigma=sigma), time) == pytest.approx(expected, rel=1e-7)
+        assert mean_root(jp.Variance(v0=v0, kappa=kappa, theta=theta, sigma=sigma), time) == pytest.approx(
+            expected, rel=1e-7
+        )
 
 
 def test_jarrow_yildirim_year_on_year_convexity():
@@ -88,7 +92,9 @@ def test_pieces_with_equal_values_change_nothing(method):
     def pieces(value):
         return jp.Piecewise(until=[0.5, 2.0], values=[value] * 3)
 
-    volatility = jp.Heston(v0=0.01, kappa=pieces(1.5), theta=pieces(0.0125), sigma=pieces(0.2), rho=pieces(-0.6), scale=pieces(2.0))
+    volatility = jp.Heston(
+        v0=0.01, kappa=pieces(1.5), theta=pieces(0.0125), sigma=pieces(0.2), rho=pieces(-0.6), scale=pieces(2.0)
+    )
     calls = jp.European(strike=[80.0, 120.0], expiry=[[0.5], [1.0], [6.0]])
     cut = jp.price(dataclasses.replace(HYBRID, volatility=volatility), calls, method)
     np.testing.assert_allclose(cut, jp.price(HYBRID, calls, method), atol=2e-4 if method == "auto" else 1e-6)
@@ -104,7 +110,10 @@ def test_mercurio_moreni_freezings_are_near_the_unfrozen_simulation():
     assert abs(jp.price(plain, caps) - simulated.price)[0] > 10 * simulated.error[0]
     with pytest.raises(jp.InputError, match="'freeze1', 'freeze2' or 'mc'"):
         jp.price(model, caps)
-    assert jp.evaluate(plain, jp.YearOnYearCap(strike=0.02, expiry=[5.0, 4.5])).words.tolist() == ["ok", "invalid_trade"]
+    assert jp.evaluate(plain, jp.YearOnYearCap(strike=0.02, expiry=[5.0, 4.5])).words.tolist() == [
+        "ok",
+        "invalid_trade",
+    ]
 
 
 def test_periods_roll_back_and_a_running_one_uses_its_base():

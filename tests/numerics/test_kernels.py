@@ -84,7 +84,10 @@ def test_black_price_and_inverse_keep_their_digits_in_the_wings():
     with mp.workdps(50):
         sign = np.where(strike >= 1, 1, -1)
         d1 = [mp.mpf(v) / 2 - mp.log(k) / v for v, k in zip(vol, strike, strict=True)]
-        exact = [float(s * (mp.ncdf(s * d) - k * mp.ncdf(s * (d - v)))) for s, d, k, v in zip(sign.tolist(), d1, strike.tolist(), vol.tolist(), strict=True)]
+        exact = [
+            float(s * (mp.ncdf(s * d) - k * mp.ncdf(s * (d - v))))
+            for s, d, k, v in zip(sign.tolist(), d1, strike.tolist(), vol.tolist(), strict=True)
+        ]
     np.testing.assert_allclose(jp.black_price(vol=vol, **terms), exact, rtol=1e-10)
     np.testing.assert_allclose(jp.black_implied_vol(exact, **terms).vol, vol, rtol=1e-13)
 

@@ -95,7 +95,9 @@ def test_jit_and_vmap_give_the_bare_prices(name):
     models = [model, jax.tree.map(lambda leaf: leaf * 0.9, model)]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *models)
     traced = jax.jit(jax.vmap(jp.price, (0, None)))(stacked, product)
-    np.testing.assert_allclose(traced, [jp.price(one, product) for one in models], atol=4e-6 if name == "heston" else 2e-8)
+    np.testing.assert_allclose(
+        traced, [jp.price(one, product) for one in models], atol=4e-6 if name == "heston" else 2e-8
+    )
 
 
 @every_model("heston", "schobel_zhu")
@@ -104,6 +106,15 @@ def test_greeks_match_central_differences(name):
     product = options(jp.ForwardStart, ratios)
     greeks = jp.greeks(model, product)
     for parameter, value in jp.parameters(model).items():
-        up, down = (jp.price(jp.with_parameters(model, {parameter: value + h}), product, tolerance=None if name == "heston" else 1e-10) for h in (1e-5, -1e-5))
-        np.testing.assert_allclose(greeks.parameters[parameter], (up - down) / 2e-5, rtol=1e-5, atol=1e-5, err_msg=parameter)
+        up, down = (
+            jp.price(
+                jp.with_parameters(model, {parameter: value + h}),
+                product,
+                tolerance=None if name == "heston" else 1e-10,
+            )
+            for h in (1e-5, -1e-5)
+        )
+        np.testing.assert_allclose(
+            greeks.parameters[parameter], (up - down) / 2e-5, rtol=1e-5, atol=1e-5, err_msg=parameter
+        )
     assert np.isnan(greeks.theta).all() == (name == "mercurio_moreni")

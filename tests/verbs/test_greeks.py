@@ -45,7 +45,9 @@ def test_every_greek_matches_differences(method, tolerance, changes):
     }
     found = {name: getattr(greeks, name) for name in expected} | greeks.parameters
     for name, value in numbers.items():
-        expected[name] = (central if value else slope)(lambda h, name=name: price({name: h}), 0.01 * value or 1e-3 * (1 + 4 * ("corr" in name or "vol" in name)))
+        expected[name] = (central if value else slope)(
+            lambda h, name=name: price({name: h}), 0.01 * value or 1e-3 * (1 + 4 * ("corr" in name or "vol" in name))
+        )
     for name, value in expected.items():
         np.testing.assert_allclose(found[name], value, rtol=0, atol=1e-5 * max(abs(value).max(), 1), err_msg=name)
 
@@ -71,7 +73,9 @@ def test_curve_greeks_theta_and_a_held_base_for_a_cap():
         return jp.price(dataclasses.replace(model, domestic=moved), held)
 
     def real_shifted(h):
-        real = jp.Rates(times=[2.0, 5.0], discount_factors=model.foreign_discount([2.0, 5.0]) * np.exp(-h * np.array([2, 5])))
+        real = jp.Rates(
+            times=[2.0, 5.0], discount_factors=model.foreign_discount([2.0, 5.0]) * np.exp(-h * np.array([2, 5]))
+        )
         return jp.price(dataclasses.replace(model, foreign=real), held)
 
     assert greeks.rho_domestic == pytest.approx(central(shifted, 1e-5), rel=1e-6)

@@ -56,7 +56,9 @@ def test_concrete_arguments_work_inside_a_trace():
 def test_a_flat_list_keeps_its_order_whatever_its_grouping():
     rng = np.random.default_rng(0)
     terms = {"strike": rng.uniform(60, 150, 5000), "expiry": rng.choice([0.5, 1, 2, *rng.uniform(1, 9, 50)], 5000)}
-    expected = jp.black_price(vol=0.2, forward=BLACK.forward(terms["expiry"]), discount=BLACK.discount(terms["expiry"]), **terms)
+    expected = jp.black_price(
+        vol=0.2, forward=BLACK.forward(terms["expiry"]), discount=BLACK.discount(terms["expiry"]), **terms
+    )
     np.testing.assert_allclose(jp.price(BLACK, jp.European(**terms)), expected, atol=1e-11)
     assert jp.price(BLACK, jp.European(strike=[], expiry=1.0)).shape == (0,)
     assert jp.price(BLACK, jp.European(strike=0.0, expiry=1.0)) == pytest.approx(100.0)
@@ -97,7 +99,9 @@ def test_pricing_greeks_and_calibration_lower_for_cuda():
     leaves, tree = jax.tree.flatten(HYBRID)
     quotes, names = calibration.Quotes(expiry=CALLS.expiry, strike=CALLS.strike, vol=0.2), ["volatility.v0"]
     region = space.space_of(HYBRID, names, {})
-    problem = objective.Objective(HYBRID, quotes, names, region, space.penalties(names, np.zeros(1), 0, 0), "auto", None)
+    problem = objective.Objective(
+        HYBRID, quotes, names, region, space.penalties(names, np.zeros(1), 0, 0), "auto", None
+    )
     modules = [
         lower(lambda leaves: jp.price(jax.tree.unflatten(tree, leaves), CALLS), leaves),
         lower(lambda leaves: jp.greeks(jax.tree.unflatten(tree, leaves), CALLS, "h1hw").gamma, leaves),
