@@ -164,9 +164,8 @@ class Columns:
                 raise self.table.error(
                     "these look like prices, which need a type column of calls and puts", column=first
                 )
-            self.notices.append(
-                f"{' and '.join(names)}: read as {'prices' if are_prices else 'volatilities'}; --quoted says otherwise"
-            )
+            meaning = "prices" if are_prices else "volatilities"
+            self.notices.append(f"{' and '.join(names)}: read as {meaning}; --quoted says otherwise")
         if are_prices and not has_type:
             raise self.table.error("prices need a type column of calls and puts", column=first)
         unit = (self._header_unit(first) or 1.0) if are_prices else self.vol_unit(first, are_caps)
@@ -182,7 +181,7 @@ class Columns:
         strike = self.scaled(column)
         self._require(strike > 0, column, "above 0")
         if self.options.axis is None and self.kept.any() and not 0.2 < np.median((strike / forward)[self.kept]) < 5:
-            cause = "the strikes are far from the model's forwards; check its spot, or give --axis strike, moneyness or delta"
+            cause = "the strikes are far from the forwards; check the spot, or give --axis strike, moneyness or delta"
             raise self.table.error(cause, column=column)
         return strike
 

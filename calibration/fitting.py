@@ -153,7 +153,8 @@ def _fit(objective: Objective, starts: np.ndarray, warm_ups: list[Any], limit: i
         if settled:
             break
         correction = correction + gap / np.where(weight > 0, weight, 1) * (1 if turn < 5 else 0.5)
-    return _conclude(objective, *best[1:], bool(settled), int(iterations))
+    _, outcome, truth, correction = best
+    return _conclude(objective, outcome, truth, correction, bool(settled), int(iterations))
 
 
 def _explain_failure(objective: Objective, truth: Truth) -> None:

@@ -9,12 +9,12 @@ import polars as pl
 
 from jaxpricer import extension as ext
 
-_VOLS = "vol volatility impliedvol impliedvolatility iv ivol implvol impvol marketvol midvol volmid midiv ivmid sigma blackvol"
+_VOLS = "vol volatility impliedvol impliedvolatility iv ivol implvol impvol marketvol blackvol sigma"
 COLUMNS = {
     **{name: ext.SYNONYMS[name] for name in ("expiry", "strike", "type", "start", "period")},
     "moneyness": "moneyness forwardmoneyness fwdmoneyness spotmoneyness logmoneyness logstrike kf ks".split(),
     "delta": ["delta"],
-    "vol": _VOLS.split(),
+    "vol": [*_VOLS.split(), "midvol", "volmid", "midiv", "ivmid"],
     "bid_vol": "bidvol volbid bidiv ivbid bidvolatility bidimpliedvol".split(),
     "ask_vol": "askvol volask askiv ivask askvolatility askimpliedvol offervol".split(),
     "bid": "bid bidprice bestbid".split(),

@@ -18,6 +18,7 @@ from jaxpricer import extension as ext
 _FLOOR = 1e-9  # of the forward: the least time value that the loop tells from none
 _LOOSE = 1e-2  # a rough price is better than none, since the correction mends it
 _SWAP_WEIGHT = 3000.0  # in volatility points for a unit of rate, so that 1 bp of rate costs 30 of volatility
+_FEW_PARAMETERS = 10
 MARGIN = 0.015
 """Free correlations are steered back once they come this near to being impossible."""
 
@@ -50,20 +51,28 @@ def _model_at(structure: Structure, inputs: Inputs, z: ext.Values) -> ext.Model:
     return ext.replaced(inputs.model, dict(zip(structure.names, inputs.space.values(z), strict=True)))
 
 
-def _fast_values(structure: Structure, inputs: Inputs, model: ext.Model) -> Array:
-    vols = functools.partial(ext.fitted_vols, model, settings=structure.settings, tolerance=_LOOSE, floor=_FLOOR)
-    if inputs.grid is not None:
-        parts = [vols(inputs.grid[0], price=None).ravel()[inputs.grid[1]]]
-    else:
+def _fast_values(structure: Structure, inputs: Inputs, z: Array) -> Array:
+    def vols(z: Array, product: ext.Product, price: ext.Values = None) -> Array:
+        return ext.fitted_vols(_model_at(structure, inputs, z), product, structure.settings, _LOOSE, _FLOOR, price)
+
+    if inputs.grid is None:
         rows = [np.array(rows) for rows, _ in structure.caps]
         parts = [
-            vols(product, price=None if inputs.prices is None else inputs.prices[some])
+            vols(z, product, None if inputs.prices is None else inputs.prices[some])
             for some, (_, product) in zip(rows, structure.caps, strict=True)
         ]
-        parts = [jnp.concatenate(parts)[np.argsort(np.concatenate(rows))]]
-    if structure.swaps is not None:
-        parts.append(jp.fair_rate(model, structure.swaps, structure.settings, tolerance=_LOOSE).rate)
-    return jnp.concatenate(parts)
+        values = jnp.concatenate(parts)[np.argsort(np.concatenate(rows))]
+    elif isinstance(structure.settings, jp.Contour) and len(z) > _FEW_PARAMETERS:
+        # Each quote has its own contour, so its gradient in reverse costs the same however many parameters there are.
+        fixed = lax.stop_gradient(z)
+        values, slopes = jax.vmap(jax.value_and_grad(vols), (None, 0))(fixed, inputs.grid[0])
+        values += slopes @ (z - fixed)
+    else:
+        values = vols(z, inputs.grid[0]).ravel()[inputs.grid[1]]
+    if structure.swaps is None:
+        return values
+    swaps = jp.fair_rate(_model_at(structure, inputs, z), structure.swaps, structure.settings, tolerance=_LOOSE)
+    return jnp.concatenate([values, swaps.rate])
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -72,7 +81,7 @@ def _descend(structure: Structure, inputs: Inputs, starts: Array, max_iterations
         return ext.correlation_room(_model_at(structure, inputs, z))
 
     def residuals(z: Array) -> Array:
-        errors = _fast_values(structure, inputs, _model_at(structure, inputs, z)) - inputs.target
+        errors = _fast_values(structure, inputs, z) - inputs.target
         wall = jnp.maximum(1 - room(z) / MARGIN, 0) ** 2 * moves_matrix(inputs.model, structure.names)
         return jnp.concatenate([inputs.weight * errors, inputs.penalty[0] @ z - inputs.penalty[1], wall])
 
@@ -136,7 +145,7 @@ class Objective:
         self.inputs = Inputs(
             model=dataclasses.replace(model, valuation_date=None),
             space=space,
-            grid=None if quotes._are_caps else _grid(quotes),
+            grid=None if quotes._are_caps else _grid(quotes, isinstance(self.structure.settings, jp.Contour)),
             prices=quotes.price,
             target=np.append(0 * quotes.expiry if quotes.vol is None else quotes.vol, self.swap_rates),
             weight=np.append(100 * np.sqrt(quotes.weight / quotes.weight.sum()), 0 * times + _SWAP_WEIGHT),
@@ -174,8 +183,12 @@ def _settings(model: ext.Model, quotes: Quotes, approximation: str | None) -> jp
     return jp.Cosine(approximation=approximation, aim=2e-9)
 
 
-def _grid(quotes: Quotes) -> tuple[jp.European, np.ndarray]:
+def _grid(quotes: Quotes, is_flat: bool) -> tuple[jp.European, np.ndarray]:
     """Rows of one expiry, padded to a few widths, so that tomorrow's quotes compile nothing."""
+    if is_flat:
+        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, len(quotes)), quotes._products()[0][1]), np.arange(
+            len(quotes)
+        )
     _, group, counts = np.unique(quotes.expiry, return_inverse=True, return_counts=True)
     width = min((8, 16, 32, 64, 256), key=lambda width: -(-counts // width).sum() * (100 + width))
     spans, order = -(-counts // width), np.argsort(group, kind="stable")
@@ -183,5 +196,5 @@ def _grid(quotes: Quotes) -> tuple[jp.European, np.ndarray]:
     place[order] = np.arange(len(quotes)) + np.repeat((np.cumsum(spans) - spans) * width - first, counts)
     take = np.repeat(order[first], spans * width)
     take[place] = np.arange(len(quotes))
-    take = take.reshape(-1, width)
-    return jp.European(strike=quotes.strike[take], expiry=quotes.expiry[take[:, :1]]), place
+    rows = take.reshape(-1, width)
+    return jp.European(strike=quotes.strike[rows], expiry=quotes.expiry[rows[:, :1]]), place

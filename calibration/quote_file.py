@@ -115,7 +115,7 @@ def _options(columns: Columns, kinds: np.ndarray, conventions: ext.DeltaConventi
     if strike is None:
         strike, deltas = np.zeros(len(mid)), columns.deltas(kinds)
         columns.notices.append(f"conventions: {conventions}")
-        for row in np.flatnonzero(columns.kept):
+        for row in np.flatnonzero(columns.kept).tolist():
             at = ext.Expiry(expiry[row], forward[row], forward[row] * discount[row] / columns.model.spot)
             with columns.blaming(row):
                 strike[row] = (
@@ -184,7 +184,7 @@ def _fx_table(
     columns.drop(~(mids["atm", 0.0] > 0), "it has no ATM volatility")
     columns.notices.append(f"conventions: {conventions}")
     smiles = []
-    for row in np.flatnonzero(columns.kept):
+    for row in np.flatnonzero(columns.kept).tolist():
         wings = {delta: (mids["rr", delta][row], mids["bf", delta][row]) for delta in deltas}
         whole = {delta: pair for delta, pair in wings.items() if np.isfinite(pair).all()}
         columns.notices += [

@@ -99,7 +99,8 @@ def _furthest(model: ext.Model, name: str, limit: float) -> float:
 
 def space_of(model: ext.Model, names: list[str], bounds: Mapping[str, tuple[float, float]]) -> Space:
     """Default bounds stretch to hold the start. Given ones do not."""
-    described, given, rows = ext.described(model), {}, []
+    described, rows = ext.described(model), []
+    given: dict[str, tuple[float, float]] = {}
     for pattern, limits in bounds.items():
         given |= dict.fromkeys(matching(model, [pattern])[1], limits)
     for name in names:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 from types import ModuleType
 from typing import Any, NamedTuple, Self, TypeAlias, dataclass_transform
 
@@ -149,7 +150,7 @@ def in_range(tree: Any) -> Values:
                 checks += [field.metadata["range"].holds(leaf).all() for leaf in jax.tree.leaves(value)]
             elif "static" not in field.metadata:
                 checks.append(in_range(value))
-    return functools.reduce(jnp.logical_and, checks, True)
+    return functools.reduce(operator.and_, checks, np.True_)
 
 
 def check_increasing(name: str, times: Values) -> None:

@@ -98,7 +98,7 @@ def table_3() -> None:
         100 * np.asarray(jp.black_implied_vol(result.price + n * result.error, **terms).vol) for n in (0, 1)
     )
     table(
-        "Expiry | Strike, % | Paper | Exact | H1-HW | Simulation | Its standard error | Variance reduction, paper | Ours",
+        "Expiry | Strike, % | Paper | Exact | H1-HW | Simulation | Std. error | Variance reduction, paper | Ours",
         (
             (
                 time,

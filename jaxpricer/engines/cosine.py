@@ -49,7 +49,7 @@ class Cosine(Fourier):
         ends = jnp.exp(line.ends.log.real)
         mass, mean = ends[:, :1], ends[:, 1:]
         if request.is_digital:
-            put, scale = state.series + mass * depth / width, 1.0
+            put, scale = state.series + mass * depth / width, jnp.ones_like(mass)
         else:
             put = jnp.exp(low + depth) * (state.series + mass * (depth + jnp.expm1(-depth)) / width)
             put, scale = put + jnp.exp(low) * state.edge, jnp.maximum(mean / mass, jnp.exp(lax.stop_gradient(x)))

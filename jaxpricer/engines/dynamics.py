@@ -19,7 +19,7 @@ _MOST_JUMPS = 8  # in a step, which is kept short enough to expect a quarter of 
 
 
 class Observation(NamedTuple):
-    index: Array
+    level: Array
     discount: Array
     volatility: Array
 
@@ -93,7 +93,7 @@ class _Hybrid:
             state = state._replace(volatility=move.state, martingale=state.martingale + change)
             if move_rates is None:
                 return state
-            # Where the volatility moves within a step, the index's shock is less than fully that of its Brownian motion.
+            # Where the volatility moves within a step, the index's shock is not all in its Brownian step.
             overlap = jnp.clip(move.mean / jnp.sqrt(move.variance * dt + 1e-300), -1, 1)
             index = overlap * normals[1] + jnp.sqrt(1 - overlap**2) * normals[2 + 2 * count]
             drivers = jnp.concatenate([normals[:1], index[None], normals[2 : 2 + count]])

@@ -95,7 +95,7 @@ def value_on(job: Job, model: Model, legs: Legs, tolerance: Values, market: Mark
     above = (x > 0) | ((x == 0) & is_call)
     # Values are now per unit, and `parity` is the call less the put.
     if form.payoff == "digital":
-        unit, per_unit, scale = annuity, 1 / mass, 1.0
+        unit, per_unit, scale = annuity, 1 / mass, jnp.ones_like(mass)
         time_value, intrinsic = jnp.where(answer.is_call == above, 0.0, 1.0), jnp.where(is_call == above, 0.0, 1.0)
         time_value += (1 - 2 * time_value) * answer.value * per_unit
     else:

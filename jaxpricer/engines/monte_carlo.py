@@ -54,7 +54,7 @@ class MonteCarlo:
 class Chunks(NamedTuple):
     """Equal chunks, of which the last may hold a few paths too many."""
 
-    count: int
+    number: int
     size: int
 
     @classmethod

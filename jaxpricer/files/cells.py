@@ -1,4 +1,4 @@
-"""Numbers and times from columns of text. What could be read in two ways is refused, with the option that settles it."""
+"""Numbers and times from columns of text. What could be read in two ways is refused, with the remedy."""
 
 import datetime
 import re

@@ -125,7 +125,8 @@ def _plain(value: Any, path: str, is_list: bool) -> Any:
 
 def _locate(text: str, path: str) -> str:
     """Where the key, or failing that the nearest table above it, is written."""
-    wanted, table, best = path.split("."), [], (0, "")
+    wanted, best = path.split("."), (0, "")
+    table: list[str] = []
     for number, line in enumerate(text.split("\n"), 1):
         if found := re.match(r"\s*(\[*)\s*([\w.\"' ]+?)\s*[\]=]", line):
             keys = re.sub(r"[\"' ]", "", found[2]).split(".")

@@ -48,7 +48,9 @@ def count_rows(path: str | os.PathLike[str], lines: int) -> int:
     with Path(path).open("rb") as file:
         is_parquet = file.read(4) == b"PAR1"
     return (
-        _parquet(path, pl.scan_parquet(path, glob=False).select(pl.len()).collect).item() if is_parquet else lines - 1
+        _parquet(path, pl.scan_parquet(Path(path), glob=False).select(pl.len()).collect).item()
+        if is_parquet
+        else lines - 1
     )
 
 
@@ -72,7 +74,7 @@ def stream_table(path: str | os.PathLike[str], score: Score, reading: Reading, r
             file.seek(0)
             if head.startswith(b"PAR1"):
                 for first in range(0, max(count_rows(path, 0), 1), rows):
-                    piece = pl.scan_parquet(path, glob=False).slice(first, rows)
+                    piece = pl.scan_parquet(Path(path), glob=False).slice(first, rows)
                     yield _typed(str(path), _parquet(path, piece.collect), first, reading)
             elif head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) or len(head) < 2**20:
                 table = _read_whole(path, score, reading)
@@ -150,7 +152,7 @@ class _Layout:
     def __init__(self, path: str, text: str, score: Score, reading: Reading, notices: tuple[str, ...]) -> None:
         declared = re.match(r'"?sep=(.)"?\n', text)
         candidates = []
-        for separator in declared[1] if declared else _SEPARATORS:
+        for separator in str(declared[1] if declared else _SEPARATORS):
             for line, end, row in itertools.islice(_records(path, text, separator, 1, strict=False), _PREAMBLE):
                 if any(cell.strip() for cell in row):
                     points = score(row)

@@ -37,7 +37,8 @@ class DeltaConventions:
 
     def __str__(self) -> str:
         butterflies = "smile butterflies" if self.butterfly == "smile" else "market strangles"
-        return f"{self.delta} delta, {'' if self.premium_adjusted else 'not '}premium-adjusted, {self.atm} ATM, {butterflies}"
+        premium = "premium-adjusted" if self.premium_adjusted else "not premium-adjusted"
+        return f"{self.delta} delta, {premium}, {self.atm} ATM, {butterflies}"
 
     def atm_strike(self, vol: float, expiry: Expiry) -> float:
         lean = 0 if self.atm == "forward" else -1 if self.premium_adjusted else 1

@@ -26,7 +26,7 @@ class Constant(Volatility):
         clock = problem.clock
         sigma = clock.on(self.sigma)[..., None]
         p0, p1, _ = problem.coefficients(clock.times(problem.rule.nodes))
-        normal, error = problem.integrate(p0 if p1 is None else p0 + p1 * sigma[:, None])
+        normal, error = problem.integrate(p0 if p0 is None or p1 is None else p0 + p1 * sigma[:, None])
         normal += (problem.p2 * sigma**2 * clock.length[..., None]).sum(0)
         return problem.transform(None, (normal, error), jnp.zeros_like(normal))
 

@@ -69,7 +69,7 @@ def frozen(variance: Variance, problem: Problem, level: Array | None, level_erro
 def _proxy(variance: Variance, problem: Problem, level: Array) -> Transform:
     """H1-HW without `q0`, where a negative normal variance shrinks the Heston part instead. It is a distribution."""
     p0, p1, _ = problem.coefficients(problem.clock.times(problem.rule.nodes))
-    normal = problem.integrate(p0 if p1 is None else p0 + p1 * level[..., None])[0]
+    normal = problem.integrate(p0 if p0 is None or p1 is None else p0 + p1 * level[..., None])[0]
     rough, solve = _rough(variance, problem), _affine(variance, problem, None)
     excess = jnp.maximum(jnp.minimum(normal[:, 2:], 0) / (rough[:, 2:] + 1e-100), -0.98)
 

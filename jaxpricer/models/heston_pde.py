@@ -143,7 +143,7 @@ def _solve(variance: Variance, problem: Problem, s: Array, coarse: bool) -> Arra
 
         def step(unknown: list[Array], inputs: Any) -> list[Array]:
             dt, diffusion = (inputs[0] * length)[..., None], sigma[..., None] ** 2 / 8
-            return _radau_step(*unknown, dt, grid, radial, diffusion, inputs[1], _ITERATIONS - coarse)
+            return _radau_step(unknown[0], unknown[1], dt, grid, radial, diffusion, inputs[1], _ITERATIONS - coarse)
 
         h, rate = chain(step, unknown, (np.diff(edges), by_step))
         return d[-1], h, rate

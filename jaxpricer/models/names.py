@@ -41,10 +41,10 @@ def _visit(node: Any, prefix: str, visitor: Visitor) -> Any:
     fields = sorted(
         fields_of(node), key=lambda field: _FILE_ORDER.index(field.name) if field.name in _FILE_ORDER else 9
     )
-    changes = {}
+    changes: dict[str, Any] = {}
     for field in fields:
         value, name, allowed = getattr(node, field.name), prefix + field.name, field.metadata.get("range")
-        if isinstance(value, Piecewise):
+        if isinstance(value, Piecewise) and allowed is not None:
             changes[field.name] = value._with(
                 values=_visit_numbers(f"{name}.values", value.values, allowed, visitor, True)
             )

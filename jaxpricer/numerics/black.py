@@ -48,7 +48,7 @@ mills_ratio.defjvps(lambda tangent, value, z: (z * value - 1) * tangent)
 
 
 def _parts(k: Array, deviation: Array) -> tuple[Array, Array, Array]:
-    """For a call with `x = k >= 0`: `d1`, a ratio, and whether the value is `1 - density(d1) ratio`, not the product."""
+    """For a call with `x = k >= 0`: `d1`, a ratio, and whether the value is 1 less `density(d1) ratio`."""
     h, t = k / deviation, deviation / 2
     short = t < _SERIES_BELOW
     reflected = ~short & (t > h)
@@ -154,5 +154,5 @@ def implied_deviation(value: Array, x: Array, sign: Array) -> Array:
     scaled = time_value * jnp.exp(jnp.where(above, 0.0, -x))
     inside = (scaled > 0) & (scaled < 1) & jnp.isfinite(x)
     deviation = _invert(jnp.where(inside, jnp.where(above, x, -x), 0.0), jnp.where(inside, scaled, 0.25))
-    rounding = jnp.where(out, 0.0, 4e-16 * jnp.maximum(1, jnp.exp(x)))
-    return jnp.where(inside, deviation, jnp.where(abs(time_value) <= rounding, 0.0, jnp.nan))
+    rounding = jnp.where(out, 0.0, 4e-16 * (1 + abs(value)))
+    return jnp.where(abs(time_value) <= rounding, 0.0, jnp.where(inside, deviation, jnp.nan))

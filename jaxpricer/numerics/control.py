@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -39,8 +40,8 @@ def repeat(
     if not reversible:
         return lax.while_loop(
             lambda state: anywhere(goes_on(state[0])) & (state[1] < most),
-            lambda state: (step(*state), state[1] + 1),
-            (carry, 0.0),
+            lambda state: (step(state[0], state[1]), state[1] + 1),
+            (carry, jnp.zeros(())),
         )[0]
 
     def over(body: Callable[[Carry, Array], Carry], state: Carry, turns: Array) -> Carry:
@@ -51,7 +52,7 @@ def repeat(
 
     run = math.ceil(math.sqrt(most / 2))
     turns = np.arange(float(run * math.ceil(most / run))).reshape(-1, run)
-    return over(lambda state, some: over(step, state, some), carry, jax.numpy.asarray(turns))
+    return over(lambda state, some: over(step, state, some), carry, jnp.asarray(turns))
 
 
 @jax.custom_jvp

@@ -27,7 +27,7 @@ def _by_matrix(coefficients: Array, angle: Array, first: Array) -> Array:
     return (jnp.einsum("rgk,rkw->rgw", matrix, near) * far).sum(1)
 
 
-def _waves(angle: Array, orders: Array) -> Array:
+def _waves(angle: Array, orders: Array | np.ndarray) -> Array:
     """Cosines above sines, for each row."""
     turn = store(cis(angle[:, None] * orders[None, :, None]))
     return jnp.concatenate([turn.real, turn.imag], 1)

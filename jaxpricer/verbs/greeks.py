@@ -123,7 +123,7 @@ def _greek_tile(job: Job, model: Model, legs: Legs, tolerance: Values) -> _Sensi
     exposure = jax.jacfwd(lambda bumps: Market.read(moved(curves, bumps), legs))(jnp.zeros(len(curves)))
     for n, name in enumerate(curves):
         parts = (part * field[:, n, None] for part, field in zip((price, in_forward, in_start), exposure, strict=True))
-        found[name] = sum(parts, found.get(name, 0.0))
+        found[name] = sum(parts, found.get(name, jnp.zeros(())))
     rhos = [
         sum(found[f"{side}.{name}"] * slope for name, slope in getattr(model, side)._parallel_shift().items())
         for side in ("domestic", "foreign")

@@ -108,9 +108,7 @@ def evaluate_with_vol(model: Model, product: Product, method: Method, tolerance:
     return pricing.summarise(book, legs), book.spoil(vol * namespace(spread).where(spread <= limit, 1.0, np.nan))
 
 
-def fitted_vols(
-    model: Model, product: Product, settings: Fourier, tolerance: float, floor: float, price: Values
-) -> Any:
+def fitted_vols(model: Model, product: Product, settings: Method, tolerance: float, floor: float, price: Values) -> Any:
     """For an optimiser: the model's volatilities less those of any given prices. All stay finite, because `floor`
     is added to each time value."""
     book, legs = pricing.value_legs(model, product, settings, tolerance)

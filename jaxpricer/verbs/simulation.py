@@ -72,7 +72,7 @@ def simulate(model: Model, times: Values, method: MonteCarlo | None = None) -> P
 @jax.jit
 @refusing_derivatives
 def _simulate(model: Model, times: Array, settings: MonteCarlo) -> Paths:
-    chunks = jnp.arange(Chunks.of(settings).count)
+    chunks = jnp.arange(Chunks.of(settings).number)
     seen = lax.map(lambda chunk: monte_carlo.run_chunk([model], times, settings, chunk)[0], chunks)
     spoil = jnp.where(in_range(model) & model._is_consistent() & (times >= 0).all(), 1.0, jnp.nan)
 
@@ -80,7 +80,7 @@ def _simulate(model: Model, times: Array, settings: MonteCarlo) -> Paths:
         paired = values.reshape(len(chunks), len(times), 2, -1).transpose(0, 3, 2, 1)
         return paired.reshape(-1, len(times))[: settings.paths] * spoil
 
-    return Paths(times, *map(by_path, seen), antithetic=settings.antithetic)  # type: ignore[call-arg, misc]
+    return Paths(times, by_path(seen.level), by_path(seen.discount), by_path(seen.volatility), settings.antithetic)
 
 
 def value_legs(model: Model, product: Product, settings: MonteCarlo) -> tuple[Book, Valued]:
@@ -88,7 +88,7 @@ def value_legs(model: Model, product: Product, settings: MonteCarlo) -> tuple[Bo
     book, known = Book.of(product), None
     driver.check_spot(model, book)
     if not book.groups.size:
-        return book, Valued(*[np.zeros(0)] * 6)._replace(status=np.zeros(0, int))
+        return book, Valued._make([np.zeros(0)] * 6)._replace(status=jnp.zeros(0, int))
     models = [model._with(valuation_date=None)]
     if settings.control_variate:
         if not (isinstance(model, Hybrid) and model._is_linked) or product._form.payoff == "path":
@@ -116,8 +116,8 @@ def value_legs(model: Model, product: Product, settings: MonteCarlo) -> tuple[Bo
 def _flows(form: Form, spot: Values, seen: Observation, legs: Legs, places: Array, terms: Any) -> tuple[Array, ...]:
     """For one trade, by period and path: the discounted payoff, the discounted weight, and the underlying."""
     base = spot if legs.base is None else legs.base
-    reference = jnp.where((legs.start > 0)[:, None], seen.index[places[:, 0]], jnp.reshape(base, (-1, 1)))
-    ratio, discount = seen.index[places[:, 1]] / reference, seen.discount[places[:, 1]]
+    reference = jnp.where((legs.start > 0)[:, None], seen.level[places[:, 0]], jnp.reshape(base, (-1, 1)))
+    ratio, discount = seen.level[places[:, 1]] / reference, seen.discount[places[:, 1]]
     weight = legs.weight[:, None] * discount * (reference if form.tilt else 1.0)
     gain = legs.sign[:, None] * (ratio - legs.strike[:, None])
     if terms is not None:
@@ -151,7 +151,9 @@ def _estimate(form: Form, models: list[Model], times: Array, settings: MonteCarl
         return lax.map(of_trade, trades, batch_size=max(_LEGS_AT_ONCE // legs.expiry.shape[1], 1))
 
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(moments, jnp.zeros((), int)))
-    by_leg, sums = lax.fori_loop(0, chunks.count, lambda chunk, sums: jax.tree.map(jnp.add, sums, moments(chunk)), zero)
+    by_leg, sums = lax.fori_loop(
+        0, chunks.number, lambda chunk, sums: jax.tree.map(jnp.add, sums, moments(chunk)), zero
+    )
     (value, annuity, unit), (own, control, own2, both, control2) = jnp.moveaxis(by_leg, 1, 0), sums.T
     variance, periods = own2 - own**2, value.shape[1]
     if known is not None:

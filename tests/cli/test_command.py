@@ -40,11 +40,11 @@ def parquet():
 
 
 FORMS = {
-    "german": "Buch;;;;\r\n;;;;\r\nName;Type;Strike;Expiry;Notional\r\nMüller;Put;1.100,50;20.12.2024;2,5\r\n;;;;\r\nb;CALL ;95;04.03.2025;-1.000\r\n".encode(
-        "cp1252"
-    ),
+    "german": "Buch;;;;\r\n;;;;\r\nName;Type;Strike;Expiry;Notional\r\n"
+    "Müller;Put;1.100,50;20.12.2024;2,5\r\n;;;;\r\nb;CALL ;95;04.03.2025;-1.000\r\n".encode("cp1252"),
     "unicode text": CLEAN.replace(",", "\t").encode("utf-16"),
-    "american": b'\xef\xbb\xbfName, Option Type, Strike Price, Expiration Date, Quantity\n\nM, put,"$1,100.50",12/20/2024,2.5\nb, call,95,3/4/2025,"(1,000)"',
+    "american": b"\xef\xbb\xbfName, Option Type, Strike Price, Expiration Date, Quantity\n\n"
+    b'M, put,"$1,100.50",12/20/2024,2.5\nb, call,95,3/4/2025,"(1,000)"',
     "old mac with a declared separator": ("sep=|\n" + CLEAN.replace(",", "|")).replace("\n", "\r").encode(),
     "line break in a field": CLEAN.replace("Müller", '"two\nlines"').replace("\nb,", '\n5" disk,').encode(),
     "xlsx": workbook(),

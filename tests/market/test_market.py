@@ -76,7 +76,9 @@ def test_reiswich_wystup_market_strangles(case):
     np.testing.assert_allclose(legs, [expected["K_25c_market_strangle"], expected["K_25p_market_strangle"]], rtol=1e-4)
 
     strikes, vols = conventions.smile(case["atm_vol"], {0.25: (case["rr25"], case["market_strangle25"])}, expiry)
-    assert strikes[0] == pytest.approx(expected["K_atm"], rel=1e-4)
+    # The paper's strikes are neutral in the unadjusted delta for both pairs. The adjusted one is held to QuantLib.
+    assert DeltaConventions().atm_strike(case["atm_vol"], expiry) == pytest.approx(expected["K_atm"], rel=1e-4)
+    assert strikes[0] == conventions.atm_strike(case["atm_vol"], expiry)
     assert vols[2] - vols[1] == pytest.approx(case["rr25"])
     terms = {
         "forward": forward,
