@@ -139,7 +139,7 @@ def with_jumps(model: ext.Model, vol: float) -> ext.Model:
 
 
 def with_term_structure(model: ext.Model, expiries: np.ndarray, jumps: bool, most: int = 16) -> ext.Model:
-    """A piece for each expiry: of `scale`, and of the jumps if they are fitted, or else of `sigma` and `rho`."""
+    """A piece for each expiry: of `scale`, `sigma` and `rho`, and of the jumps if they are fitted."""
     ends = np.unique(expiries)
     ends = ends[np.unique(np.linspace(0, len(ends) - 1, min(len(ends), most)).round().astype(int))]
     if not isinstance(model, jp.Hybrid) or len(ends) == 1:
@@ -155,6 +155,6 @@ def with_term_structure(model: ext.Model, expiries: np.ndarray, jumps: bool, mos
             pieces[name] = jp.Piecewise(until=ends[:-1], values=values)
         return dataclasses.replace(node, **pieces)
 
-    shaped = ["sigma", "rho"] if hasattr(model.volatility, "rho") and not jumps else []
+    shaped = ["sigma", "rho"] if hasattr(model.volatility, "rho") else []
     model = dataclasses.replace(model, volatility=spread(model.volatility, ["scale", *shaped]))
     return dataclasses.replace(model, jumps=spread(model.jumps, ["intensity", "mean", "stdev"])) if jumps else model

@@ -123,7 +123,7 @@ class Node:
     def __eq__(self, other: object) -> bool:
         (mine, structure), (theirs, other_structure) = jax.tree.flatten(self), jax.tree.flatten(other)
         return structure == other_structure and all(  # type: ignore[operator]
-            a is b or bool(np.all(a == b)) for a, b in zip(mine, theirs, strict=True)
+            a is b or np.array_equal(a, b) for a, b in zip(mine, theirs, strict=True)
         )
 
     def __hash__(self) -> int:

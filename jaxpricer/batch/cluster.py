@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -38,10 +39,8 @@ def run_parts(address: str, parts: Iterator[Part], waiting: Callable[[], None]) 
                 return
             if not workers:
                 waiting()
-            try:
-                done = distributed.wait(list(running), timeout=2, return_when="FIRST_COMPLETED").done
-            except TimeoutError:
-                continue
+            done = [future for future in running if future.done()]
+            time.sleep(0 if done else 0.05)
             for future in done:
                 yield running.pop(future), future.result()
     except InputError:

@@ -11,6 +11,7 @@ from jaxpricer.models.correlation import cholesky
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.models.mercurio_moreni import MercurioMoreni
 from jaxpricer.models.model import Model
+from jaxpricer.models.names import check_single
 from jaxpricer.node import Values, at_time, knots_of
 from jaxpricer.numerics import black, quadrature
 from jaxpricer.numerics.special import decay_integral, safe_sqrt
@@ -40,6 +41,7 @@ class Dynamics(Protocol):
 
 
 def of(model: Model, scheme: str) -> Dynamics:
+    check_single(model)
     if isinstance(model, MercurioMoreni):
         return _Forwards(model, scheme)
     assert isinstance(model, Hybrid)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxpricer.engines.settings import Answer, Fourier, Request
 from jaxpricer.models.model import Model
+from jaxpricer.models.names import check_single
 from jaxpricer.models.problem import Dates, Transform
 from jaxpricer.node import Values, in_range
 from jaxpricer.numerics import black, kernels
@@ -54,6 +55,7 @@ class Market(NamedTuple):
 
     @classmethod
     def read(cls, model: Model, legs: Legs) -> "Market":
+        check_single(model)
         start = jnp.zeros_like(legs.expiry) if legs.start is None else model._log_growth(legs.start)
         return cls(model.domestic._log_discount(legs.expiry), model._log_growth(legs.expiry), start)
 

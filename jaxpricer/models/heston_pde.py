@@ -24,12 +24,12 @@ from jaxpricer.numerics.control import chain, store
 from jaxpricer.numerics.special import as_complex, norm, reciprocal, times
 
 _STAGES = 3
-_ITERATIONS = 4
-_TAIL = 0.3
-_DEVIATIONS = 4.5
-_FOCUS = 2.0
-_GRADING = 1.8
+_ITERATIONS = 4  # of Newton's method in a step; the coarse solve takes one fewer
+_DEVIATIONS = 4.5  # from the mean path to the top of the grid
+_FOCUS = 2.0  # the grid is nearly even up to this many times the mean volatility
+_GRADING = 1.8  # steps start small, where `D` moves fastest
 _NEGLIGIBLE = 1e-9
+_TAIL = 0.3  # the interpolation's error, as a share of its last four coefficients
 
 
 class _Grid(NamedTuple):

@@ -78,6 +78,12 @@ def parameters(model: Model) -> dict[str, Values]:
     return {name: parameter.value for name, parameter in described(model).items()}
 
 
+def check_single(model: Model) -> None:
+    for name, value in parameters(model).items():
+        if np.ndim(value):
+            raise InputError(f"{name} has the shape {np.shape(value)}; for a stack of models, use jax.vmap")
+
+
 def resolve(model: AnyModel, names: list[str]) -> tuple[AnyModel, list[str]]:
     """The names as the model spells them, and the model with any that it only implied: a scale, or a correlation."""
     known, spelled = described(model), []

@@ -64,7 +64,7 @@ def test_every_reader_sees_one_table_of_right_prices(job):
     np.testing.assert_allclose(found["price"], jp.price(BLACK, options), atol=1e-12)
     total = pl.read_csv(job[1] / "totals.csv")["price"][0]
     assert pd.read_parquet(job[1] / "parts")["price"].sum() == pytest.approx(total)
-    assert duckdb.sql(f"select sum(price) from '{job[1]}/**/*.parquet'").fetchone()[0] == pytest.approx(total)
+    assert duckdb.sql(f"select sum(price) from '{job[1]}/**/*.parquet'").fetchall()[0][0] == pytest.approx(total)
 
 
 def test_scenarios_greeks_and_bad_rows(tmp_path):
@@ -162,7 +162,7 @@ def test_a_cluster_survives_losing_a_worker(job, tmp_path):
         address = json.loads(file.read_text())["address"]
         processes += [dask("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
         processes.append(start(*job[0], "-o", folder, "--scheduler", address))
-        wait_for(lambda: len(list(folder.glob("done/*.json"))) > 3)
+        wait_for(lambda: len(list(folder.glob("done/*.json"))) > 3 or processes[-1].poll() is not None)
         processes[1].kill()
         assert not (folder / "totals.csv").exists()
         assert processes[-1].wait(200) == 0

@@ -102,7 +102,8 @@ def test_options_settle_what_is_ambiguous(model, tmp_path):
 
 
 def test_failed_rows_say_why_and_the_rest_are_written(model, tmp_path):
-    rows = "type,strike,expiry,start,price\ncall,100,1Y,,7\nput,-5,1,,7\nyoy_cap,2%,3,-0.5,7\ndigital_put,90,6M,,7\nlpi_swap,0,3,,7"
+    rows = "type,strike,expiry,start,price\ncall,100,1Y,,7\nput,-5,1,,7\nyoy_cap,2%,3,-0.5,7\n"
+    rows += "digital_put,90,6M,,7\nlpi_swap,0,3,,7"
     result = run("price", model, write(tmp_path / "trades.csv", rows))
     found = output(result)
     assert result.exit_code == 1

@@ -23,6 +23,7 @@ from jaxpricer.products.product import Form, Legs
         (lambda: jp.with_parameters(HYBRID, {"correlation.d1.index": 0.9}), "positive semi-definite"),
         (lambda: dataclasses.replace(HYBRID, correlation={"index.f1": 0.1}), "unknown Brownian motion 'f1'"),
         (lambda: dataclasses.replace(HYBRID, correlation={"vol.index": 0.1}), "the volatility's rho"),
+        (lambda: jp.price(jp.with_parameters(BLACK, {"spot": [1, 2]}), jp.European(strike=1, expiry=1)), "jax.vmap"),
         (lambda: jp.Piecewise(until=[2.0, 1.0], values=[1, 2, 3]), "must be increasing"),
         (lambda: jp.Rates(times=[1.0], rate=0.02), "rate, or else times"),
         (lambda: jp.European(strike=[1, 2], expiry=[1, 2, 3]), "do not broadcast"),
