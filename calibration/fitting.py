@@ -65,8 +65,11 @@ def calibrate(
 
     model, notices = _with_market(model, quotes, method)
     plain = model
-    model = space.with_jumps(model, start.typical_vols(model, quotes)[0]) if jumps else model
-    model = space.with_term_structure(model, quotes.expiry, jumps) if fit == "term-structure" else model
+    ends = space.piece_ends(quotes.expiry) if fit == "term-structure" else np.median(quotes.expiry, keepdims=True)
+    if jumps:
+        short, long, _ = start.typical_vols(model, quotes)
+        model = space.with_jumps(model, ends, np.interp(ends, np.sort(quotes.expiry)[[0, -1]], [short, long]))
+    model = space.with_term_structure(model, ends, jumps)
     model, names = space.matching(
         model, space.default_free(model, jumps, fit == "term-structure") if free is None else free
     )
@@ -78,13 +81,10 @@ def calibrate(
     if getattr(model, "jumps", None) and not any(name.startswith("jumps") for name in names):
         notices.append("the model's jumps are held; ask for jumps to fit them")
     region = space.space_of(model, names, bounds or {})
-    anchor = (
-        model if prior is None else space.with_term_structure(prior, quotes.expiry, jumps) if fit == FITS[2] else prior
-    )
-    centre = _point(anchor, names, region)
+    centre = _point(model if prior is None else space.with_term_structure(prior, ends, jumps), names, region)
     # A term structure that starts flat is let go by degrees, which keeps it out of wild local minima.
     is_new = jp.parameters(plain).keys() != jp.parameters(model).keys()
-    stages = [stiff for stiff in _STIFF if fit == "term-structure" and is_new and stiff > smoothness]
+    stages = [stiff for stiff in _STIFF[jumps:] if fit == "term-structure" and is_new and stiff > smoothness]
     warm_ups = [space.penalties(names, centre, stiff, pull) for stiff in stages]
 
     def run(some: Quotes, tell: Callable[[str], None]) -> Fit:

@@ -107,7 +107,7 @@ class Outcome(NamedTuple):
 
 
 def minimise(
-    residuals: Callable[[Array], Array],
+    function: Callable[[Array], Array],
     retract: Callable[[Array, Array], Array],
     optimiser: optax.GradientTransformation | None,
     start: Array,
@@ -115,18 +115,19 @@ def minimise(
     count: int,
     max_iterations: Array,
 ) -> Outcome:
-    """The best iterate for `count` residuals. `retract` takes a valid point as far as it can towards another."""
+    """The best iterate for a function's `count` residuals. `retract` goes from a valid point towards another."""
     patience = 8 if optimiser is None else 100
     chosen = optimiser or levenberg_marquardt(lower=bounds[0], upper=bounds[1], max_step=1.5)
     extended = optax.with_extra_args_support(chosen)
 
-    def loss_at(point: Array) -> Array:
-        values = residuals(jnp.clip(point, *bounds))
+    def loss_at(point: Array, residuals: Any = None, jacobian: Any = None) -> Array:
+        """A line search insists that this takes every extra argument."""
+        values = function(jnp.clip(point, *bounds))
         return values @ values
 
     def iterate(carry: tuple[Array, Any, Outcome, Array, Array]) -> tuple[Array, Any, Outcome, Array, Array]:
         point, state, best, record, since = carry
-        jacobian, values = jax.jacfwd(lambda point: (residuals(point),) * 2, has_aux=True)(point)
+        jacobian, values = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(point)
         loss, gradient = values @ values, 2 * jacobian.T @ values
         usable = jnp.isfinite(gradient).all()
         new = best._replace(point=point, loss=loss, residuals=values, jacobian=jacobian)

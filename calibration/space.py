@@ -21,8 +21,8 @@ _DEFAULTS = {
     r"volatility\.sigma": (0.0, 10.0, 0.02),
     r"volatility\.scale": (0.02, 50.0, 1e-2),
     r"jumps\.intensity": (0.0, 10.0, 0.02),
-    r"jumps\.mean": (-2.0, 2.0, 0.2),
-    r"jumps\.stdev": (1e-3, 2.0, 0.05),
+    r"jumps\.mean": (-6.0, 2.0, 0.2),
+    r"jumps\.stdev": (1e-3, 3.0, 0.05),
     r"(forwards|libor)\.sigma": (1e-5, 2.0, 1e-3),
     r"[df]\d+\.sigma": (0.0, 0.1, 2e-3),
     r"[df]\d+\.mean_reversion": (-0.1, 5.0, 0.05),
@@ -128,20 +128,23 @@ def penalties(names: list[str], prior: np.ndarray, smoothness: float, pull: floa
     return matrix, np.append(np.zeros(len(steps)), moves @ prior)
 
 
-def with_jumps(model: ext.Model, vol: float) -> ext.Model:
+def with_jumps(model: ext.Model, ends: np.ndarray, vols: np.ndarray) -> ext.Model:
+    """Rare falls of a few deviations, on a piece up to each of `ends`. Small frequent ones only mimic the diffusion."""
     if not isinstance(model, jp.Hybrid):
         raise jp.InputError("jumps are for the hybrid model; the Mercurio-Moreni model has none")
-    return (
-        model
-        if model.jumps
-        else dataclasses.replace(model, jumps=jp.Jumps(intensity=0.1, mean=-vol / 2, stdev=vol / 2))
-    )
+    size = np.minimum(3 * vols * np.sqrt(ends), 4)
+    values = {"intensity": np.minimum(0.1 / ends, 1), "mean": -size, "stdev": size / 2}
+    pieces = {name: jp.Piecewise(until=ends[:-1], values=v) if len(v) > 1 else v[0] for name, v in values.items()}
+    return model if model.jumps else dataclasses.replace(model, jumps=jp.Jumps(**pieces))
 
 
-def with_term_structure(model: ext.Model, expiries: np.ndarray, jumps: bool, most: int = 16) -> ext.Model:
-    """A piece for each expiry: of `scale`, `sigma` and `rho`, and of the jumps if they are fitted."""
+def piece_ends(expiries: np.ndarray, most: int = 16) -> np.ndarray:
     ends = np.unique(expiries)
-    ends = ends[np.unique(np.linspace(0, len(ends) - 1, min(len(ends), most)).round().astype(int))]
+    return ends[np.unique(np.linspace(0, len(ends) - 1, min(len(ends), most)).round().astype(int))]
+
+
+def with_term_structure(model: ext.Model, ends: np.ndarray, jumps: bool) -> ext.Model:
+    """A piece up to each of `ends`: of `scale`, `sigma` and `rho`, and of the jumps if they are fitted."""
     if not isinstance(model, jp.Hybrid) or len(ends) == 1:
         return model
 
@@ -157,4 +160,4 @@ def with_term_structure(model: ext.Model, expiries: np.ndarray, jumps: bool, mos
 
     shaped = ["sigma", "rho"] if hasattr(model.volatility, "rho") else []
     model = dataclasses.replace(model, volatility=spread(model.volatility, ["scale", *shaped]))
-    return dataclasses.replace(model, jumps=spread(model.jumps, ["intensity", "mean", "stdev"])) if jumps else model
+    return dataclasses.replace(model, jumps=spread(model.jumps, ["intensity", "mean", "stdev"])) if jumps and model.jumps else model

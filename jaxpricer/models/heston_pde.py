@@ -100,19 +100,19 @@ def _reach(guide: Transform, origin: Array) -> Array:
 
 
 def _grid(variance: Variance, problem: Problem, size: int) -> _Grid:
-    """Chebyshev points from 0 to well above the mean path, drawn towards 0 by a sinh."""
+    """Chebyshev points from 0 to well above the mean path, drawn towards 0 by a sinh. The top has no condition."""
     spread = lax.stop_gradient(variance._spread(problem.clock.times(np.linspace(0, 1, 4))))
     level, deviation = jnp.sqrt(spread.mean), jnp.sqrt(spread.scale)
     top = (1.2 * level + _DEVIATIONS * deviation).max((0, 1))[:, None] + 1e-5
-    focus = _FOCUS * level.mean((0, 1))[:, None] + 0.01 * top
+    # Where the variance keeps near its mean, an even map leaves the operator triangular, and so stable at any `rho`.
+    usual = level.mean((0, 1))[:, None]
+    focus = _FOCUS * usual * (1 + (4 * usual / top) ** 4) + 0.01 * top
     rule, span = quadrature.lobatto(size), jnp.arcsinh(top / focus)
     y = focus * jnp.sinh(span * rule.nodes[None])
     slope = (span * jnp.sqrt(focus**2 + y**2))[..., None]
     first = (rule.first @ rule.flat)[None] / slope
     second = ((rule.second @ rule.flat)[None] - (span**2 * y)[..., None] * first) / slope**2
     over_y = jnp.concatenate([second[:, :1], first[:, 1:] / y[:, 1:, None]], 1)
-    # `h` is linear far out, so the top node has no diffusion and needs no boundary value.
-    second = second * (np.arange(size) < size - 1)[None, :, None].astype(float)
     x = 2 * jnp.arcsinh(jnp.sqrt(variance.v0 + 1e-12 * top**2) / focus) / span - 1
     return _Grid(y, first, second, over_y, jnp.cos(jnp.arccos(x) * np.arange(size + 1.0)[None]) @ rule.flat)
 

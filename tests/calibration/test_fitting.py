@@ -50,7 +50,7 @@ def test_bounds_and_standard_errors():
 def test_weights_and_a_pull_towards_the_prior():
     quotes = quotes_of(HESTON)
     spoilt = dataclasses.replace(
-        quotes, vol=quotes.vol + 0.05 * (np.arange(20) == 7), weight=1.0 * (np.arange(20) != 7)
+        quotes, vol=quotes.vol + 0.2 * (np.arange(20) == 7), weight=1.0 * (np.arange(20) != 7)
     )
     fit = calibration.calibrate(HESTON, spoilt)
     assert fit.model.volatility.kappa == pytest.approx(1.5, rel=1e-3)
@@ -76,7 +76,7 @@ def test_quote_risk_matches_bumping_and_refitting():
             up, down = (
                 jp.price(calibration.calibrate(fit.model, one, bounds=bounds).model, book).sum() for one in bumped
             )
-            assert risk[row] == pytest.approx((up - down) / 1e-3, abs=2e-3 * abs(risk).max())
+            assert risk[row] == pytest.approx(float(up - down) / 1e-3, abs=2e-3 * abs(risk).max())
 
 
 def test_the_true_model_is_recovered_where_h1hw_diverges():

@@ -21,6 +21,10 @@ RATIOS = np.linspace(0.7, 1.5, 4)
 SIDES = np.array([[True], [False]])
 
 
+def approx(expected, **limits):
+    return pytest.approx(float(expected), **limits)
+
+
 def every_model(*slow):
     marks = {name: [pytest.mark.xdist_group(GROUPS[name]), *[pytest.mark.slow] * (name in slow)] for name in NAMES}
     return pytest.mark.parametrize("name", [pytest.param(name, marks=marks[name]) for name in NAMES])
@@ -56,9 +60,9 @@ def test_parity_bounds_monotonicity_and_convexity(name, kind):
     slope, intercept = np.polyfit(ratios, calls - puts, 1)
     np.testing.assert_allclose(calls - puts, intercept + slope * ratios, atol=1e-12)
     if kind is not jp.ForwardStart:
-        assert -slope == pytest.approx(model.discount(5.0) * (1.3 if kind is jp.European else 1), rel=3e-6)
+        assert -slope == approx(model.discount(5.0) * (1.3 if kind is jp.European else 1), rel=3e-6)
     if kind is not jp.Performance:
-        assert intercept == pytest.approx(1.3 * model.foreign_discount(5.0), rel=3e-6)
+        assert intercept == approx(1.3 * model.foreign_discount(5.0), rel=3e-6)
 
 
 @every_model()
@@ -81,10 +85,10 @@ def test_transform_agrees_with_simulation(name):
 def test_caps_less_floors_are_swaps(name):
     model, terms = model_and_ratios(name)[0], {"strike": 0.02, "expiry": 4.0, "base": 1.3}
     caps = jp.price(model, jp.ZeroCouponCap(is_cap=[True, False], **terms))
-    assert caps[0] - caps[1] == pytest.approx(model.foreign_discount(4.0) - model.discount(4.0) * 1.02**4, abs=1e-12)
+    assert caps[0] - caps[1] == approx(model.foreign_discount(4.0) - model.discount(4.0) * 1.02**4, abs=1e-12)
     caps = jp.price(model, jp.YearOnYearCap(is_cap=[True, False], **terms))
     if name != "heston":  # whose swap the reference cases hold
-        assert caps[0] - caps[1] == pytest.approx(jp.price(model, jp.YearOnYearSwap(**terms)), abs=1e-10)
+        assert caps[0] - caps[1] == approx(jp.price(model, jp.YearOnYearSwap(**terms)), abs=1e-10)
     assert caps.min() > 0
 
 

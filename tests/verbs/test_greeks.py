@@ -16,7 +16,7 @@ def slope(function, h):
 
 
 def central(function, h):
-    return (8 * (function(h) - function(-h)) - function(2 * h) + function(-2 * h)) / (12 * h)
+    return np.asarray(8 * (function(h) - function(-h)) - function(2 * h) + function(-2 * h))[()] / (12 * h)
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("h1hw", 1e-10), ("auto", None)])
@@ -81,4 +81,4 @@ def test_curve_greeks_theta_and_a_held_base_for_a_cap():
     assert greeks.rho_domestic == pytest.approx(central(shifted, 1e-5), rel=1e-6)
     assert greeks.rho_foreign == pytest.approx(central(real_shifted, 1e-5), rel=1e-6)
     later = slope(lambda h: jp.price(model, dataclasses.replace(held, start=-h, expiry=4 - h)), 1e-3)
-    assert greeks.theta == pytest.approx(later, rel=1e-6)
+    assert greeks.theta == pytest.approx(float(later), rel=1e-6)

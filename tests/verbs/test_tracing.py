@@ -40,7 +40,7 @@ def test_gradient_is_a_model_shaped_tree():
     gradient = jax.jit(jax.grad(lambda model: jp.price(model, CALLS, "h1hw").sum()))(HYBRID)
     for name, value in jp.parameters(HYBRID).items():
         up, down = (jp.price(jp.with_parameters(HYBRID, {name: value + h}), CALLS, "h1hw").sum() for h in (1e-5, -1e-5))
-        assert jp.parameters(gradient)[name] == pytest.approx((up - down) / 2e-5, rel=1e-5), name
+        assert jp.parameters(gradient)[name] == pytest.approx(float(up - down) / 2e-5, rel=1e-5), name
 
 
 @pytest.mark.parametrize("model", [BLACK, pytest.param(HESTON, marks=pytest.mark.slow)], ids=["black", "heston"])
@@ -68,7 +68,7 @@ def test_a_cap_has_one_flat_volatility_and_a_digital_none():
     model = dataclasses.replace(BLACK, volatility=jp.Constant(sigma=jp.Piecewise(until=[2.0], values=[0.01, 0.03])))
     cap = jp.YearOnYearCap(strike=0.04, expiry=5.0)
     flat = jp.with_parameters(BLACK, {"volatility.sigma": jp.implied_vol(model, cap)})
-    assert jp.price(flat, cap) == pytest.approx(jp.price(model, cap), rel=1e-11)
+    assert jp.price(flat, cap) == pytest.approx(float(jp.price(model, cap)), rel=1e-11)
     assert np.isnan(jp.implied_vol(BLACK, jp.Digital(strike=100.0, expiry=1.0)))
 
 
