@@ -160,4 +160,8 @@ def with_term_structure(model: ext.Model, ends: np.ndarray, jumps: bool) -> ext.
 
     shaped = ["sigma", "rho"] if hasattr(model.volatility, "rho") else []
     model = dataclasses.replace(model, volatility=spread(model.volatility, ["scale", *shaped]))
-    return dataclasses.replace(model, jumps=spread(model.jumps, ["intensity", "mean", "stdev"])) if jumps and model.jumps else model
+    return (
+        dataclasses.replace(model, jumps=spread(model.jumps, ["intensity", "mean", "stdev"]))
+        if jumps and model.jumps
+        else model
+    )

@@ -106,7 +106,7 @@ def _grid(variance: Variance, problem: Problem, size: int) -> _Grid:
     top = (1.2 * level + _DEVIATIONS * deviation).max((0, 1))[:, None] + 1e-5
     # Where the variance keeps near its mean, an even map leaves the operator triangular, and so stable at any `rho`.
     usual = level.mean((0, 1))[:, None]
-    focus = _FOCUS * usual * (1 + (4 * usual / top) ** 4) + 0.01 * top
+    focus = _FOCUS * usual * (1 + (3.5 * usual / top) ** 20) + 0.01 * top
     rule, span = quadrature.lobatto(size), jnp.arcsinh(top / focus)
     y = focus * jnp.sinh(span * rule.nodes[None])
     slope = (span * jnp.sqrt(focus**2 + y**2))[..., None]

@@ -44,15 +44,18 @@ def repeat(
             (carry, jnp.zeros(())),
         )[0]
 
+    # Checkpoints on both sides of the branch keep an idle turn from filling arrays of zeros for the backward pass.
+    single = jax.checkpoint(step, prevent_cse=False)
+
     def over(body: Callable[[Carry, Array], Carry], state: Carry, turns: Array) -> Carry:
         def maybe(state: Carry, turn: Array) -> Carry:
             return lax.cond(anywhere(goes_on(state)) & (turn.min() < most), body, lambda same, _: same, state, turn)
 
-        return chain(jax.checkpoint(maybe, prevent_cse=False) if body is step else maybe, state, turns)
+        return chain(jax.checkpoint(maybe, prevent_cse=False) if body is single else maybe, state, turns)
 
     run = math.ceil(math.sqrt(most / 2))
     turns = np.arange(float(run * math.ceil(most / run))).reshape(-1, run)
-    return over(lambda state, some: over(step, state, some), carry, jnp.asarray(turns))
+    return over(lambda state, some: over(single, state, some), carry, jnp.asarray(turns))
 
 
 @jax.custom_jvp

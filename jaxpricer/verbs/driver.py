@@ -147,7 +147,7 @@ def run(
         return book, _run_traced(kernel, dataclasses.replace(job, reversible=True), model, book, tolerance)
 
     results = plan.gather(results)
-    for settings in finer:
+    for settings in finer if wants_contour or results.status.any() else ():
         again = results.status == Status.INACCURATE.value
         if wants_contour and isinstance(settings, Contour):
             again |= wants_contour(book, results)
@@ -157,8 +157,8 @@ def run(
             tiles = plan._replace(take=chosen[plan.take]).tiles(book.legs)
             new = plan.gather(runner.run(kernel, dataclasses.replace(job, settings=settings), model, tiles, tolerance))
             failed = results.status[chosen] != Status.OK.value
-            better = np.where(new.status == Status.OK.value, failed, False) | (new.error < results.error[chosen])
-            better &= failed | (new.status == Status.OK.value)
+            closer = new.error < results.error[chosen]
+            better = np.where(new.status == Status.OK.value, failed | closer, failed & closer)
             for old, field in zip(results, new, strict=True):
                 old[chosen[better]] = field[better]
         elif not wants_contour:

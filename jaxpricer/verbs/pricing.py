@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -52,7 +53,7 @@ def summarise(book: driver.Book, legs: Any) -> Evaluation:
 
 
 def as_array(values: Values) -> Any:
-    return values if is_traced(values) else jax.device_put(values)
+    return values if is_traced(values) else jax.tree.map(jnp.asarray, values)
 
 
 def evaluate(model: Model, product: Product, method: Method = "auto", *, tolerance: Values = None) -> Evaluation:

@@ -49,9 +49,7 @@ def test_bounds_and_standard_errors():
 
 def test_weights_and_a_pull_towards_the_prior():
     quotes = quotes_of(HESTON)
-    spoilt = dataclasses.replace(
-        quotes, vol=quotes.vol + 0.2 * (np.arange(20) == 7), weight=1.0 * (np.arange(20) != 7)
-    )
+    spoilt = dataclasses.replace(quotes, vol=quotes.vol + 0.2 * (np.arange(20) == 7), weight=1.0 * (np.arange(20) != 7))
     fit = calibration.calibrate(HESTON, spoilt)
     assert fit.model.volatility.kappa == pytest.approx(1.5, rel=1e-3)
     assert "arbitrage" in fit.notices[0]

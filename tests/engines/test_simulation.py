@@ -21,10 +21,11 @@ def test_schemes_agree_with_the_transform_also_without_volatility_of_variance(sc
 
 
 def test_the_standard_error_is_the_scatter_between_keys():
-    runs = [jp.evaluate(BLACK, CALLS, jp.MonteCarlo(key=key, paths=2000, steps=1)) for key in range(200)]
+    runs = [jp.evaluate(BLACK, CALLS, jp.MonteCarlo(key=key, paths=2000, steps=1)) for key in range(1000)]
     scores = np.array([(run.price - jp.price(BLACK, CALLS)) / run.error for run in runs])
-    assert abs(scores.std(0) - 1).max() < 0.15
-    assert abs(scores.mean(0)).max() < 3 / np.sqrt(200)
+    assert abs(scores.std(0) - 1).max() < 0.07
+    # The payoff's skew lowers the mean score by up to 0.05.
+    assert abs(scores.mean(0)).max() < 0.05 + 3 / np.sqrt(1000)
 
 
 def test_rate_steps_are_exact_however_long():
