@@ -53,7 +53,7 @@ def score(row: list[str]) -> int:
     )
     if named >= 2 and not _is_grid(cells):
         return 2 + named
-    return 2 if _is_grid(cells) else 0
+    return min(sum(map(bool, cells[1:])), 2) if _is_grid(cells) else 0  # a title's one number is no grid
 
 
 def _is_grid(header: list[str]) -> bool:

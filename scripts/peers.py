@@ -44,7 +44,7 @@ def hull_white(model: Any, kind: Any = ql.HullWhite) -> Any:
 
 def precise_engine(model: Any, tolerance: float = 1e-13) -> Any:
     """Andersen and Lake's angled contour with exp-sinh integration."""
-    integration = ql.AnalyticHestonEngine_Integration.expSinh(tolerance)
+    integration = ql.FourierIntegration.expSinh(tolerance)
     return ql.AnalyticHestonEngine(heston(model), ql.AnalyticHestonEngine.AngledContour, integration)
 
 

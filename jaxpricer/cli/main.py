@@ -67,7 +67,7 @@ def _tabulate(with_greeks: bool) -> Any:
                 writer.write_table(frame, output)
         if output is None:
             terminal.show(frame)
-        for notice in book.table.notices:
+        for notice in book.notices:
             terminal.say(f"note: {notice}")
         if len(failed := found["reason"].is_not_null().arg_true()):
             first = f"line {book.table.lines[failed[0]]}: {found['reason'][failed[0]]}"

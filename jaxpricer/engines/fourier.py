@@ -93,39 +93,46 @@ def value_on(job: Job, model: Model, legs: Legs, tolerance: Values, market: Mark
     ends = answer.ends.log.real
     mass, convexity = jnp.exp(ends[:, :1]), ends[:, 1:] - ends[:, :1]
     x, annuity, forward = x - convexity, annuity * mass, forward * jnp.exp(convexity)
-    is_call = legs.sign > 0
-    above = (x > 0) | ((x == 0) & is_call)
-    # Values are now per unit, and `parity` is the call less the put.
-    if form.payoff == "digital":
-        unit, per_unit, scale = annuity, 1 / mass, jnp.ones_like(mass)
-        time_value, intrinsic = jnp.where(answer.is_call == above, 0.0, 1.0), jnp.where(is_call == above, 0.0, 1.0)
-        time_value += (1 - 2 * time_value) * answer.value * per_unit
-    else:
-        unit, per_unit, scale = annuity * forward, jnp.exp(-ends[:, 1:]), jnp.maximum(1, legs.strike / forward)
-        parity = 1 - legs.strike / forward
-        time_value = answer.value * per_unit + jnp.where(
-            answer.is_call == above, 0.0, jnp.where(above, parity, -parity)
-        )
-        intrinsic = jnp.where((is_call == above) & (form.payoff != "swap"), 0.0, legs.sign * parity)
     settled = flat[:, None] | (form.payoff == "swap")
-    time_value = settle(jnp.where(settled, 0.0, time_value - lax.stop_gradient(jnp.minimum(time_value, 0))))
-    value = intrinsic + (1 - 2 * intrinsic if form.payoff == "digital" else 1.0) * time_value
-    error = jnp.where(settled, 0.0, answer.error * per_unit)
-    by_parity = settled | (answer.is_call != above) | (is_call != above)
-    error = lax.stop_gradient(error + answer.ends.error.sum(1, keepdims=True) * jnp.where(by_parity, scale, time_value))
+    value, time_value, error, scale = _per_unit(form, answer, legs.sign, x, legs.strike / forward, settled)
+    unit = annuity if form.payoff == "digital" else annuity * forward
 
-    error = settle(error)
-    met = (error <= tolerance * scale) & jnp.isfinite(value * unit)
-    status = jnp.where(met, Status.OK.value, jnp.where(answer.diverged, Status.DIVERGES.value, Status.INACCURATE.value))
-    status = jnp.where(answer.ends.exploded.any(1, keepdims=True), Status.INFINITE.value, status)
-    status = jnp.where(
-        valid, jnp.where(covered[:, None], status, Status.INVALID_TRADE.value), Status.INVALID_MODEL.value
-    )
-    # Multiplying by NaN spoils the derivatives too, where selecting it would leave them looking right.
+    status = jnp.where((error <= tolerance * scale) & jnp.isfinite(value * unit), Status.OK.value, _failure(answer))
+    for fails, because in (
+        (answer.ends.exploded.any(1, keepdims=True), Status.INFINITE),
+        (~covered[:, None], Status.INVALID_TRADE),
+        (~valid, Status.INVALID_MODEL),
+    ):
+        status = jnp.where(fails, because.value, status)
     status = settle(status.astype(float))
+    # Multiplying by NaN spoils the derivatives too, where selecting it would leave them looking right.
     spoil = jnp.where(status == Status.OK.value, 1.0, jnp.nan)
     error *= abs(lax.stop_gradient(unit))
     return Valued(unit * value * spoil, error, status.astype(int), unit, x, time_value * spoil)
+
+
+def _failure(answer: Answer) -> Array:
+    return jnp.where(answer.diverged, Status.DIVERGES.value, Status.INACCURATE.value)
+
+
+def _per_unit(form: Form, answer: Answer, sign: Array, x: Array, moneyness: Array, settled: Array) -> tuple[Array, ...]:
+    """The value, the time value, the error and the tolerance's scale, from whichever side the engine gave."""
+    is_call, ends = sign > 0, answer.ends.log.real
+    above = (x > 0) | ((x == 0) & is_call)
+    is_out, gave_out = is_call == above, answer.is_call == above
+    if form.payoff == "digital":
+        inverse, scale = jnp.exp(-ends[:, :1]), jnp.ones_like(x)
+        time_value = jnp.where(gave_out, answer.value * inverse, 1 - answer.value * inverse)
+        intrinsic, direction = jnp.where(is_out, 0.0, 1.0), jnp.where(is_out, 1.0, -1.0)
+    else:
+        inverse, scale, parity = jnp.exp(-ends[:, 1:]), jnp.maximum(1, moneyness), 1 - moneyness
+        time_value = answer.value * inverse + jnp.where(gave_out, 0.0, jnp.where(above, parity, -parity))
+        intrinsic, direction = jnp.where(is_out & (form.payoff != "swap"), 0.0, sign * parity), jnp.ones(())
+    time_value = settle(jnp.where(settled, 0.0, time_value - lax.stop_gradient(jnp.minimum(time_value, 0))))
+    # The forward's own error reaches a value in full only through parity.
+    exposure = jnp.where(settled | ~gave_out | ~is_out, scale, time_value)
+    error = jnp.where(settled, 0.0, answer.error * inverse) + answer.ends.error.sum(1, keepdims=True) * exposure
+    return intrinsic + direction * time_value, time_value, settle(lax.stop_gradient(error)), scale
 
 
 def _answer(job: Job, transform: Transform, request: Request) -> Answer:

@@ -11,7 +11,7 @@ import polars as pl
 
 from jaxpricer.errors import unknown
 from jaxpricer.files import reader
-from jaxpricer.files.table import Reading, Table
+from jaxpricer.files.table import Reading, Table, key
 from jaxpricer.market.dates import LONGEST
 from jaxpricer.models.model import Model
 from jaxpricer.node import fields_of
@@ -74,6 +74,15 @@ class Trades:
     """How many of `faults` are cells that could not be read at all. They come first."""
     columns: dict[str, int]
     model: Model
+
+    @property
+    def notices(self) -> list[str]:
+        """Among them, each optional term that was taken from a column of another name."""
+        headers = {name: self.table.header[column] for name, column in list(self.columns.items())[3:]}
+        renamed = [
+            f"the column {header!r} is read as {name}" for name, header in headers.items() if key(header) != name
+        ]
+        return [*self.table.notices, *renamed]
 
     def numeric_terms(self) -> list[str]:
         """All that the table has, but for times that it gives as tenors or dates."""

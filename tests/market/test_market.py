@@ -4,6 +4,7 @@ import itertools
 import numpy as np
 import pytest
 import QuantLib as ql
+from scipy.stats import norm
 from support import BLACK, reference
 
 import jaxpricer as jp
@@ -88,6 +89,6 @@ def test_reiswich_wystup_market_strangles(case):
         "is_call": [True, False],
     }
     assert jp.black_price(vol=flat, **terms).sum() == pytest.approx(expected["market_strangle_price"], rel=1e-5)
-    # Another interpolation than the one that was solved for, so the price is met only nearly.
-    on_smile = np.polyval(np.polyfit(np.log(strikes), vols, 2), np.log(legs))
-    assert jp.black_price(vol=on_smile, **terms).sum() == pytest.approx(expected["market_strangle_price"], rel=1e-3)
+    knots, wanted = (norm.cdf(np.log(forward / k) / (case["atm_vol"] * years**0.5)) for k in (strikes, legs))
+    on_smile = np.polyval(np.polyfit(knots, vols, 2), wanted)
+    assert jp.black_price(vol=on_smile, **terms).sum() == pytest.approx(expected["market_strangle_price"], rel=1e-5)
