@@ -1,5 +1,8 @@
 """What a volatility model must provide."""
 
+import importlib
+import pkgutil
+from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
 from jax import Array
@@ -52,4 +55,7 @@ class Volatility(Node):
 
 
 def kinds() -> dict[str, Any]:
+    """Every volatility model in this package, by its name in the model file."""
+    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+        importlib.import_module(f"{__package__}.{module.name}")
     return {cls.kind: cls for cls in Volatility.__subclasses__() if hasattr(cls, "kind")}

@@ -151,6 +151,15 @@ def test_example_keeps_edits(tmp_path):
     assert (tmp_path / "model.toml").read_text() == "edited"
 
 
+def test_every_kind_of_volatility_is_known_in_a_fresh_process():
+    code = "from jaxpricer.files.model_file import kinds; print(*sorted(kinds()))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == [
+        "constant",
+        "heston",
+        "schobel_zhu",
+    ]
+
+
 def test_help_imports_no_jax():
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "jaxpricer", "--help"], capture_output=True, text=True
