@@ -21,7 +21,8 @@ EXPIRIES = np.array([0.0025, 0.1, 0.5, 2, 10, 30])
 VARIANCES = (1e-4, 0.0025, 0.04, 0.25, 1)
 RHOS = (0, -0.1, 0.1, -0.5, 0.5, -0.95, 0.95)
 GRID = list(itertools.product(VARIANCES, VARIANCES, (0.01, 0.1, 0.5, 2), (1e-4, 0.1, 0.5, 1, 3), RHOS))
-FINE = jp.Cosine(terms=2**16, nodes=96, grid=44, steps=36, frequencies=72)
+FINE = jp.Cosine(terms=2**16, nodes=80, grid=32, steps=22, frequencies=52)
+FINEST = jp.Cosine(terms=2**18, nodes=160, grid=46, steps=36, frequencies=80)
 
 
 def heston(v0: float, theta: float, kappa: float, sigma: float, rho: float) -> jp.Hybrid:
@@ -65,6 +66,8 @@ def correlated_cases(count: int) -> Iterator[tuple[jp.Hybrid, jp.European]]:
 def correlated_misses(count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     for model, puts in correlated_cases(count):
         result, fine = jp.evaluate(model, puts), jp.evaluate(model, puts, FINE, tolerance=1.0)
+        if not (fine.error < 1e-6 * np.maximum(1, puts.strike)).all():  # then a yet finer one must judge
+            fine = jp.evaluate(model, puts, FINEST, tolerance=1.0)
         yield np.asarray(result.ok), np.asarray(abs(result.price - fine.price) / (2e-6 * np.maximum(1, puts.strike)))
 
 

@@ -5,6 +5,9 @@ import pytest
 
 import jaxpricer  # noqa: F401
 
+# Compilation is nearly all of the tests' time, and the older code generator, while it exists, needs a third less.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
@@ -14,7 +17,7 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """Compilation is nearly all of the time, so tests that share compiled code share a worker."""
+    """Tests that share compiled code share a worker."""
     slow = [] if config.getoption("--slow") else [item for item in items if item.get_closest_marker("slow")]
     config.hook.pytest_deselected(items=slow)
     items[:] = [item for item in items if item not in slow]

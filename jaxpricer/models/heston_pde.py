@@ -100,11 +100,11 @@ def _reach(guide: Transform, origin: Array) -> Array:
 
 
 def _grid(variance: Variance, problem: Problem, size: int) -> _Grid:
-    """Chebyshev points from 0 to well above the mean path, drawn towards 0 by a sinh. The top has no condition."""
+    """Chebyshev points from 0 to well above the mean path, drawn towards 0 by a sinh."""
     spread = lax.stop_gradient(variance._spread(problem.clock.times(np.linspace(0, 1, 4))))
     level, deviation = jnp.sqrt(spread.mean), jnp.sqrt(spread.scale)
     top = (1.2 * level + _DEVIATIONS * deviation).max((0, 1))[:, None] + 1e-5
-    # Where the variance keeps near its mean, an even map leaves the operator triangular, and so stable at any `rho`.
+    # Where the variance keeps near its mean, an even map keeps high modes from growing as `rho` nears 1.
     usual = level.mean((0, 1))[:, None]
     focus = _FOCUS * usual * (1 + (3.5 * usual / top) ** 20) + 0.01 * top
     rule, span = quadrature.lobatto(size), jnp.arcsinh(top / focus)
@@ -113,6 +113,8 @@ def _grid(variance: Variance, problem: Problem, size: int) -> _Grid:
     first = (rule.first @ rule.flat)[None] / slope
     second = ((rule.second @ rule.flat)[None] - (span**2 * y)[..., None] * first) / slope**2
     over_y = jnp.concatenate([second[:, :1], first[:, 1:] / y[:, 1:, None]], 1)
+    # `h` is linear far out, so the top node has no diffusion and needs no boundary value.
+    second = second * (np.arange(size) < size - 1)[None, :, None].astype(float)
     x = 2 * jnp.arcsinh(jnp.sqrt(variance.v0 + 1e-12 * top**2) / focus) / span - 1
     return _Grid(y, first, second, over_y, jnp.cos(jnp.arccos(x) * np.arange(size + 1.0)[None]) @ rule.flat)
 

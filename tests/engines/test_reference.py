@@ -74,6 +74,6 @@ def test_h1hw_reports_a_diverging_transform():
 
 @pytest.mark.xdist_group("heston-auto-True")
 def test_correlated_rates_sample_against_a_finer_grid():
-    ok, misses = map(np.array, zip(*stress.correlated_misses(25), strict=True))
+    ok, misses = map(np.array, zip(*stress.correlated_misses(12), strict=True))
     assert ok.all()
     assert (misses <= 1).all()

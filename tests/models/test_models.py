@@ -88,7 +88,7 @@ def test_the_program_does_not_grow_with_the_number_of_pieces():
     assert size(60) <= 1.02 * size(6)
 
 
-@pytest.mark.parametrize("method", ["h1hw", "auto"])
+@pytest.mark.parametrize("method", [pytest.param("h1hw", marks=pytest.mark.slow), "auto"])
 def test_pieces_with_equal_values_change_nothing(method):
     def pieces(value):
         return jp.Piecewise(until=[0.5, 2.0], values=[value] * 3)

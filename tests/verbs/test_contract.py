@@ -104,7 +104,7 @@ def test_jit_and_vmap_give_the_bare_prices(name):
     )
 
 
-@every_model("heston", "schobel_zhu")
+@every_model("heston", "schobel_zhu", "mercurio_moreni")
 def test_greeks_match_central_differences(name):
     model, ratios = model_and_ratios(name)
     product = options(jp.ForwardStart, ratios)
