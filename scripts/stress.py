@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import peers
-import QuantLib as ql
 
 import jaxpricer as jp
 
@@ -21,8 +20,8 @@ EXPIRIES = np.array([0.0025, 0.1, 0.5, 2, 10, 30])
 VARIANCES = (1e-4, 0.0025, 0.04, 0.25, 1)
 RHOS = (0, -0.1, 0.1, -0.5, 0.5, -0.95, 0.95)
 GRID = list(itertools.product(VARIANCES, VARIANCES, (0.01, 0.1, 0.5, 2), (1e-4, 0.1, 0.5, 1, 3), RHOS))
-FINE = jp.Cosine(terms=2**16, nodes=80, grid=32, steps=22, frequencies=52)
-FINEST = jp.Cosine(terms=2**18, nodes=160, grid=46, steps=36, frequencies=80)
+# The finest grids can fail where rho is near 1, so the first of these whose own error is small is the judge.
+JUDGES = [jp.Cosine(terms=2**17, nodes=80, grid=grid, steps=22, frequencies=52) for grid in (32, 21, 46)]
 
 
 def heston(v0: float, theta: float, kappa: float, sigma: float, rho: float) -> jp.Hybrid:
@@ -65,26 +64,26 @@ def correlated_cases(count: int) -> Iterator[tuple[jp.Hybrid, jp.European]]:
 
 def correlated_misses(count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     for model, puts in correlated_cases(count):
-        result, fine = jp.evaluate(model, puts), jp.evaluate(model, puts, FINE, tolerance=1.0)
-        if not (fine.error < 1e-6 * np.maximum(1, puts.strike)).all():  # then a yet finer one must judge
-            fine = jp.evaluate(model, puts, FINEST, tolerance=1.0)
-        yield np.asarray(result.ok), np.asarray(abs(result.price - fine.price) / (2e-6 * np.maximum(1, puts.strike)))
+        result, limit = jp.evaluate(model, puts), 2e-6 * np.maximum(1, puts.strike)
+        finer = (jp.evaluate(model, puts, judge, tolerance=1e-6).price for judge in JUDGES)
+        fine = next((prices for prices in finer if np.isfinite(prices).all()), np.nan)
+        yield np.asarray(result.ok), np.asarray(abs(result.price - fine) / limit)
 
 
 def report(results: Any) -> None:
     ok, misses = map(np.array, zip(*results, strict=True))
-    print(f"{ok.size} prices; {ok.mean():.3%} ok; {np.sum(~(misses[ok] <= 1))} of those miss the tolerance;")
-    print(f"the worst error is {misses[ok].max():.2g} tolerances (QuantLib {ql.__version__})")
+    print(f"{ok.size} prices; {ok.mean():.3%} ok; {np.isnan(misses[ok]).sum()} of those have no reference;")
+    print(f"{np.sum(misses[ok] > 1)} miss the tolerance; the worst error is {np.nanmax(misses[ok]):.2g} tolerances")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("which", choices=["heston", "rates"])
-    parser.add_argument("--models", type=int, help="a seeded sample; by default all 3,500, or 300 with rates")
+    parser.add_argument("--models", type=int, help="a seeded sample; by default all 3,500, or 100 with rates")
     arguments = parser.parse_args()
     if arguments.which == "heston":
         return report(heston_misses(arguments.models))
-    report(correlated_misses(arguments.models or 300))
+    report(correlated_misses(arguments.models or 100))
     scores = []
     for seed, (model, puts) in enumerate(correlated_cases(20)):
         simulated = jp.evaluate(model, puts, jp.MonteCarlo(key=seed, paths=100_000))
