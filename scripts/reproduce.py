@@ -147,7 +147,7 @@ def freezing() -> None:
         libor=jp.Libor(sigma=[0.25] * 10, rho_vol=[0.3] * 10, rho_index=[0.5] * 9),
     )
     caps = jp.YearOnYearCap(strike=0.03, expiry=[2.0, 5.0, 10.0])
-    simulated = jp.evaluate(model, caps, jp.MonteCarlo(paths=2_000_000, steps=12))
+    simulated = jp.evaluate(model, caps, jp.MonteCarlo(paths=400_000, steps=12))
     prices = [
         jp.price(model, caps, "freeze1"),
         jp.price(model, caps, "freeze2"),

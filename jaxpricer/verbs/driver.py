@@ -25,6 +25,7 @@ from jaxpricer.verbs.layout import Layout, Sizes
 Kernel = Callable[[Job, Model, Legs, Values], Any]
 """Returns a named tuple of arrays over a tile, with `status` and `error` among them."""
 
+_BLOWN_UP = 1e12
 _CLOSED_FORM = Sizes(row_cost=150, rows=(4, 10, 20, 40), widths=(8, 32, 256, 2048))
 _PDE = Sizes(row_cost=20_000, rows=(1,), widths=(64, 2048), most_rows=4)
 _CONTOUR = Sizes(row_cost=1, rows=(32,), widths=(1,))
@@ -151,18 +152,18 @@ def run(
         again = results.status == Status.INACCURATE.value
         if wants_contour and isinstance(settings, Contour):
             again |= wants_contour(book, results)
+        if settings.grid < first.grid:  # a coarser grid is only for a solve that blew up
+            again &= ~(results.error < _BLOWN_UP)
         if again.any():
             chosen = np.flatnonzero(again)
             plan = layout.arrange(book.groups[chosen], runner.sizes(_sizes(model, settings)))
             tiles = plan._replace(take=chosen[plan.take]).tiles(book.legs)
             new = plan.gather(runner.run(kernel, dataclasses.replace(job, settings=settings), model, tiles, tolerance))
             failed = results.status[chosen] != Status.OK.value
-            closer = new.error < results.error[chosen]
+            closer = new.error < np.nan_to_num(results.error[chosen], nan=np.inf)
             better = np.where(new.status == Status.OK.value, failed | closer, failed & closer)
             for old, field in zip(results, new, strict=True):
                 old[chosen[better]] = field[better]
-        elif not wants_contour:
-            break
     return book, results
 
 

@@ -57,8 +57,8 @@ def _ladder(contour_only: bool, approximation: str | None, solves_pde: bool) -> 
         contours = [Contour(points=1024), Contour(points=4096, **_FINER), Contour(points=16384, **_FINEST)]
         cosines = [Cosine(), Cosine(terms=2**15, **_FINER), Cosine(terms=2**17, **_FINEST)]
         # With `rho` near 1 it is the highest modes that go wrong, and a coarser grid does better.
-        coarse = Cosine(terms=2**15, grid=12, steps=12, frequencies=40)
-        return [*contours] if contour_only else [*cosines[:2], coarse, contours[1], cosines[2]]
+        coarse = Cosine(terms=2**15, grid=14, steps=12, frequencies=40)
+        return [*contours] if contour_only else [cosines[0], coarse, cosines[1], contours[1], cosines[2]]
     steps: list[Fourier] = [Contour(), Contour(points=2048, **_FINER), Contour(points=8192, **_FINEST)]
     steps = steps if contour_only else [Cosine(), *steps, Cosine(terms=2**18, **_FINEST)]
     return [dataclasses.replace(step, approximation=approximation) for step in steps]
