@@ -119,8 +119,8 @@ def heston(_: Any) -> None:
 
     for kind in pyfeng.HestonFft, pyfeng.HestonCos:
         row(name, ours, f"PyFENG {kind.__name__}, default", timed(lambda kind=kind: with_pyfeng(kind)), reference)
-    terms = next(n for n in (64, 96, 128, 192, 256, 512) if abs(with_pyfeng(kind, n_cos=n) - reference).max() <= 1e-6)
-    row(name, ours, f"PyFENG HestonCos, {terms} terms", timed(lambda: with_pyfeng(kind, n_cos=terms)), reference)
+    # No number of terms brings it to our accuracy, so this is only its fast end.
+    row(name, ours, "PyFENG HestonCos, 64 terms", timed(lambda: with_pyfeng(kind, n_cos=64)), reference)
 
 
 def exact(_: Any) -> None:
@@ -147,7 +147,7 @@ def greeks(_: Any) -> None:
     numbers = jp.parameters(HYBRID)
     models = [jp.with_parameters(HYBRID, {name: v + h}) for name, v in numbers.items() for h in (1e-4, -1e-4)]
     models += [HYBRID] * 7
-    bumped = timed(lambda: [jp.price(model, options, "h1hw", tolerance=1e-10) for model in models])
+    bumped = timed(lambda: [jp.price(model, options, "h1hw") for model in models])
     row(
         "Every Greek of 10,000 options",
         timed(lambda: jp.greeks(HYBRID, options, "h1hw")),

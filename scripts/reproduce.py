@@ -193,7 +193,7 @@ def piterbarg() -> None:
     table(" | ".join(["Expiry", *columns]), rows)
 
     rows = []
-    for smoothness, pull in (0, 0), (10, 0), (30, 0), (100, 0), (0, 10), (0, 30):
+    for smoothness, pull in (0, 0), (10, 0), (30, 0), (0, 10):
         fit = calibration.calibrate(model, quotes, fit="term-structure", smoothness=smoothness, pull=pull)
         pieces = (getattr(fit.model.volatility, name).values for name in ("scale", "sigma", "rho"))
         rows.append((smoothness, pull, f"{1e4 * fit.rmse:.1f}", *(f"{v.min():.2f} to {v.max():.2f}" for v in pieces)))

@@ -142,7 +142,7 @@ class TestConstantVolatility:
     ("options", "most"),
     [
         pytest.param([], 105, marks=pytest.mark.xdist_group("piterbarg")),
-        pytest.param(["--fit", "term-structure"], 18, marks=pytest.mark.xdist_group("piterbarg-term")),
+        pytest.param(["--fit", "term-structure"], 18, marks=pytest.mark.xdist_group("piterbarg")),
         pytest.param(["--fit", "per-expiry"], 16, marks=pytest.mark.slow),
         pytest.param(["--fit", "term-structure", "--jumps"], 10, marks=pytest.mark.slow),
     ],
