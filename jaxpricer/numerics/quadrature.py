@@ -80,7 +80,7 @@ def relax(rate: Array, forcing: Array, start: Array) -> tuple[Array, Array]:
 @functools.cache
 def radau(stages: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes of the Radau IIA scheme on [0, 1], and the matrix that differentiates from a start at zero."""
-    nodes = (np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1])) + 1) / 2
+    nodes = (np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]).real) + 1) / 2
     powers = np.arange(1, stages + 1)
     return nodes, (powers * nodes[:, None] ** (powers - 1)) @ np.linalg.inv(nodes[:, None] ** powers)
 
