@@ -1,7 +1,6 @@
 """The least-squares problem: fast residuals for the compiled loop, and the true ones that correct them."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from jax import Array, lax
 
 import jaxpricer as jp
 from calibration import optimiser
-from calibration.quotes import Quotes
+from calibration.quotes import MAX_QUOTES, Quotes
 from calibration.space import Space, moves_matrix
 from jaxpricer import extension as ext
 
@@ -19,6 +18,7 @@ _FLOOR = 1e-9  # of the forward: the least time value that the loop tells from n
 _LOOSE = 1e-2  # a rough price is better than none, since the correction mends it
 _SWAP_WEIGHT = 3000.0  # in volatility points for a unit of rate, so that 1 bp of rate costs 30 of volatility
 _FEW_PARAMETERS = 10
+_SIZES = ext.Sizes(row_cost=100, widths=(8, 16, 32, 64, 256), most_rows=MAX_QUOTES)
 MARGIN = 0.015
 """Free correlations are steered back once they come this near to being impossible."""
 
@@ -37,6 +37,7 @@ class Inputs(NamedTuple):
     penalty: tuple[np.ndarray, np.ndarray]
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Structure:
     names: tuple[str, ...]
@@ -75,7 +76,7 @@ def _fast_values(structure: Structure, inputs: Inputs, z: Array) -> Array:
     return jnp.concatenate([values, swaps.rate])
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@ext.compiled
 def _descend(structure: Structure, inputs: Inputs, starts: Array, max_iterations: Array) -> optimiser.Outcome:
     def room(z: Array) -> Array:
         return ext.correlation_room(_model_at(structure, inputs, z))
@@ -186,15 +187,7 @@ def _settings(model: ext.Model, quotes: Quotes, approximation: str | None) -> jp
 def _grid(quotes: Quotes, is_flat: bool) -> tuple[jp.European, np.ndarray]:
     """Rows of one expiry, padded to a few widths, so that tomorrow's quotes compile nothing."""
     if is_flat:
-        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, len(quotes)), quotes._products()[0][1]), np.arange(
-            len(quotes)
-        )
-    _, group, counts = np.unique(quotes.expiry, return_inverse=True, return_counts=True)
-    width = min((8, 16, 32, 64, 256), key=lambda width: -(-counts // width).sum() * (100 + width))
-    spans, order = -(-counts // width), np.argsort(group, kind="stable")
-    first, place = np.cumsum(counts) - counts, np.empty(len(quotes), int)
-    place[order] = np.arange(len(quotes)) + np.repeat((np.cumsum(spans) - spans) * width - first, counts)
-    take = np.repeat(order[first], spans * width)
-    take[place] = np.arange(len(quotes))
-    rows = take.reshape(-1, width)
-    return jp.European(strike=quotes.strike[rows], expiry=quotes.expiry[rows[:, :1]]), place
+        calls = jax.tree.map(lambda leaf: np.broadcast_to(leaf, len(quotes)), quotes._products()[0][1])
+        return calls, np.arange(len(quotes))
+    take, place = ext.arrange(np.unique(quotes.expiry, return_inverse=True)[1], _SIZES)
+    return jp.European(strike=quotes.strike[take[0]], expiry=quotes.expiry[take[0, :, :1]]), place

@@ -4,6 +4,7 @@ The names listed here are the public interface. They load on first use, so that 
 """
 
 import importlib
+import importlib.util
 import os
 import sys
 from typing import TYPE_CHECKING, Any
@@ -24,7 +25,7 @@ if "JAX_ENABLE_X64" not in os.environ:
 def __getattr__(name: str) -> Any:
     if name == "run_batch":  # only it needs polars
         return importlib.import_module("jaxpricer.batch.run").run_batch
-    if name == "__all__" or not (name.startswith("_") or name in ("cli", "errors", "extension")):
+    if name == "__all__" or not (name.startswith("_") or importlib.util.find_spec(f"jaxpricer.{name}")):
         api = importlib.import_module("jaxpricer._api")
         globals().update({public: getattr(api, public) for public in api.__all__}, __all__=[*api.__all__, "run_batch"])
     if name in globals():

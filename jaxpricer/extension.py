@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxpricer.engines.settings import APPROXIMATIONS, check_count
+from jaxpricer.atomic import atomic_path, write_text
+from jaxpricer.compiled import compiled
+from jaxpricer.engines.settings import check_count
 from jaxpricer.errors import unknown
-from jaxpricer.files.atomic import atomic_path, write_text
-from jaxpricer.files.cells import Ambiguous, Parsed
 from jaxpricer.files.model_file import load_completed
 from jaxpricer.files.reader import read_table
 from jaxpricer.files.table import Reading, Table, key
@@ -19,9 +19,10 @@ from jaxpricer.files.writer import write_table
 from jaxpricer.market.fx_delta import DeltaConventions, Expiry
 from jaxpricer.models.model import Model
 from jaxpricer.models.names import described, replaced, resolve
-from jaxpricer.node import NON_NEGATIVE, POSITIVE, Range, Values, as_numbers, at_time
+from jaxpricer.node import NON_NEGATIVE, POSITIVE, Range, Values, as_numbers
 from jaxpricer.products.product import Product
 from jaxpricer.verbs.implied import evaluate_with_vol, fitted_vols, vol_of_price
+from jaxpricer.verbs.layout import Sizes, arrange
 from jaxpricer.verbs.methods import Method, ladder, simulation
 
 
@@ -36,26 +37,25 @@ def forwards(model: Model, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 __all__ = [
-    "APPROXIMATIONS",
     "NON_NEGATIVE",
     "POSITIVE",
     "SYNONYMS",
     "TYPES",
-    "Ambiguous",
     "DeltaConventions",
     "Expiry",
     "Method",
     "Model",
-    "Parsed",
     "Product",
     "Range",
     "Reading",
+    "Sizes",
     "Table",
     "Values",
+    "arrange",
     "as_numbers",
-    "at_time",
     "atomic_path",
     "check_count",
+    "compiled",
     "correlation_room",
     "described",
     "evaluate_with_vol",

@@ -235,8 +235,8 @@ def others(_: Any) -> None:
 
     # Both do eight floating-point operations for each term and angle. The product shows what the cores can reach.
     coefficients, angles, matrix = jnp.ones((400, 128), complex), jnp.ones((400, 256)), jnp.ones((400, 256))
-    series, product, other = jax.jit(fourier_sum), jax.jit(jnp.matmul), jnp.ones((256, 512))
-    ours = timed(lambda: series(coefficients, angles, 1.0))
+    series, product, other = jax.jit(fourier_sum, static_argnums=3), jax.jit(jnp.matmul), jnp.ones((256, 512))
+    ours = timed(lambda: series(coefficients, angles, 0.5, False))
     row("The COS sum, 105 Mflop", ours, "a matrix product of as many", timed(lambda: product(matrix, other)))
 
 

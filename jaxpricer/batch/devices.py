@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxpricer.compiled import compiled
 from jaxpricer.engines.fourier import Job
 from jaxpricer.models.model import Model
 from jaxpricer.node import Values
@@ -20,27 +21,24 @@ class Sharded(Runner):
         assert usual.rows is not None and usual.widths is not None
         return usual if len(usual.rows) == 1 else usual._replace(rows=(20,), widths=(8, 256, 1024))
 
-    def run(self, kernel: Kernel, job: Job, model: Model, tiles: Legs, tolerance: Values) -> Any:
+    def run(self, kernel: Kernel, job: Job, model: Model, tiles: Legs, tolerance: Values) -> list[Any]:
         devices, count = jax.local_device_count(), len(tiles.expiry)
         if devices == 1:
             return super().run(kernel, job, model, tiles, tolerance)
         rounds = np.minimum(np.arange(-(-count // devices) * devices), count - 1).reshape(-1, devices)
         grouped = jax.tree.map(lambda field: field[rounds], tiles)
-        results = super().run(_on_each_device(kernel), job, model, grouped, tolerance)
-        return jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:])[:count], results)
+        results = jax.device_get(
+            super().run(functools.partial(_on_each_device, kernel), job, model, grouped, tolerance)
+        )
+        return [some._make(fields) for some in results for fields in zip(*some, strict=True)][:count]
 
 
-@functools.cache
-def _on_each_device(kernel: Kernel) -> Kernel:
+@compiled
+def _on_each_device(kernel: Kernel, job: Job, model: Model, tiles: Legs, tolerance: Values) -> Any:
+    def one(model: Model, tile: Legs, tolerance: Values) -> Any:
+        results = kernel(job, model, jax.tree.map(lambda field: field[0], tile), tolerance)
+        return jax.tree.map(lambda field: field[None], results)
+
     mesh, whole, split = Mesh(np.array(jax.local_devices()), "tiles"), PartitionSpec(), PartitionSpec("tiles")
-
-    @functools.partial(jax.jit, static_argnums=0)
-    def sharded(job: Job, model: Model, tiles: Legs, tolerance: Values) -> Any:
-        def one(model: Model, tile: Legs, tolerance: Values) -> Any:
-            results = kernel(job, model, jax.tree.map(lambda field: field[0], tile), tolerance)
-            return jax.tree.map(lambda field: field[None], results)
-
-        mapped = jax.shard_map(one, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False)
-        return mapped(model, tiles, tolerance)
-
-    return sharded
+    mapped = jax.shard_map(one, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False)
+    return mapped(model, tiles, tolerance)

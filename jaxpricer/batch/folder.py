@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxpricer import atomic
 from jaxpricer.errors import InputError
-from jaxpricer.files import atomic
 
 FORMAT = 1
 

@@ -16,10 +16,10 @@ def location() -> Path:
 
 def enable(is_off: bool) -> None:
     """The cache holds machine code, so it is used only if nobody else can write to it."""
-    import jax
+    from jaxpricer import kernel_cache
 
+    kernel_cache.keep_in(None)
     if is_off:
-        jax.config.update("jax_enable_compilation_cache", False)
         return
     try:
         folder = location()
@@ -31,5 +31,4 @@ def enable(is_off: bool) -> None:
     if hasattr(os, "getuid") and (details.st_uid != os.getuid() or details.st_mode & 0o022):
         say(f"note: the compilation cache is off, because others may write to {folder}")
         return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    kernel_cache.keep_in(folder)

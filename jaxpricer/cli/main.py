@@ -1,6 +1,5 @@
 """The `jaxpricer` command. Commands import what they need when they run, so that `--help` is quick."""
 
-import warnings
 from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any
@@ -134,7 +133,7 @@ def example(
     folder: Annotated[Path, typer.Argument(metavar="DIR")],
 ) -> None:
     """Write a bundled example's files, to edit."""
-    from jaxpricer.files.atomic import write_text
+    from jaxpricer.atomic import write_text
 
     with terminal.exit_codes():
         texts = {folder / file: source.read_text("utf-8") for file, source in sorted(example_files(name).items())}
@@ -155,6 +154,4 @@ def build() -> typer.Typer:
 
 
 def main() -> None:
-    # A damaged cache entry only costs a compilation.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     build()(prog_name="jaxpricer")

@@ -1,13 +1,13 @@
 """From a tile of legs to their values, by any Fourier engine."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpricer.compiled import compiled
 from jaxpricer.engines.settings import Answer, Fourier, Request
 from jaxpricer.models.model import Model
 from jaxpricer.models.names import check_single
@@ -22,6 +22,7 @@ from jaxpricer.status import Status
 _NO_VARIANCE = 1e-24
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Job:
     """The structure of a computation on tiles."""
@@ -60,14 +61,14 @@ class Market(NamedTuple):
         return cls(model.domestic._log_discount(legs.expiry), model._log_growth(legs.expiry), start)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled
 def value_tile(job: Job, model: Model, legs: Legs, tolerance: Values) -> Valued:
     """The dates have an entry for each row, and the other terms a row of entries."""
     return value_on(job, model, legs, tolerance, Market.read(model, legs))
 
 
-def value_on(job: Job, model: Model, legs: Legs, tolerance: Values, market: Market) -> Valued:
-    """As `value_tile`, with the curves already read."""
+def value_on(job: Job, model: Model, legs: Legs, tolerance: Values, market: Market, noise: Values = None) -> Valued:
+    """As `value_tile`, with the curves already read, and any `noise` for `Transform.with_noise`."""
     form, valid = job.form, in_range(model) & model._is_consistent()
     covered = model._covers(legs.expiry)
     reference = lax.stop_gradient(jnp.asarray(model._spot)) if legs.base is None else legs.base
@@ -79,69 +80,72 @@ def value_on(job: Job, model: Model, legs: Legs, tolerance: Values, market: Mark
         reference = jnp.where(pending[:, None], model._spot * jnp.exp(market.start_forward)[:, None], reference)
     forward = model._spot / reference * jnp.exp(growth)
     annuity = legs.weight * jnp.exp(market.discount)[:, None] * (reference if form.tilt else 1.0)
+    moneyness = legs.strike / forward
     # A strike of zero is one that is never reached.
-    x = settle(kernels.log(jnp.where(legs.strike > 0, legs.strike / forward, 1e-100)))
+    x = settle(kernels.log(jnp.where(legs.strike > 0, moneyness, 1e-100)))
 
     transform = model._transform(Dates(start, legs.expiry, form.tilt), job.settings)
+    transform = transform if noise is None else transform.with_noise(*noise)
     flat = lax.stop_gradient(transform.variance) < _NO_VARIANCE
     aim = tolerance * (0.005 if job.smooth else 0.5)
-    aim = aim if transform.correct is None else jnp.minimum(aim, 5e-10)
+    aim = jnp.minimum(aim, 5e-10) if model._solves_pde(job.settings.approximation) else aim
     deviation = lax.stop_gradient(jnp.sqrt(jnp.where(flat, 1.0, transform.variance)))
     request = Request(x, form.payoff == "digital", deviation, ~flat & valid, aim, job.smooth, job.reversible)
     answer = _answer(job, transform, request)
 
-    ends = answer.ends.log.real
-    mass, convexity = jnp.exp(ends[:, :1]), ends[:, 1:] - ends[:, :1]
-    x, annuity, forward = x - convexity, annuity * mass, forward * jnp.exp(convexity)
+    ends, is_digital = answer.ends.log.real, form.payoff == "digital"
+    mass, mean, x = jnp.exp(ends[:, :1]), jnp.exp(ends[:, 1:]), x - (ends[:, 1:] - ends[:, :1])
+    size, whole = (annuity, mass) if is_digital else (annuity * forward, mean)
     settled = flat[:, None] | (form.payoff == "swap")
-    value, time_value, error, scale = _per_unit(form, answer, legs.sign, x, legs.strike / forward, settled)
-    unit = annuity if form.payoff == "digital" else annuity * forward
+    value, time_value, error, scale = _both_sides(form, answer, legs.sign, x, mass * moneyness, whole, settled)
 
-    status = jnp.where((error <= tolerance * scale) & jnp.isfinite(value * unit), Status.OK.value, _failure(answer))
+    row_status = jnp.full((len(flat), 1), Status.OK.value)
     for fails, because in (
         (answer.ends.exploded.any(1, keepdims=True), Status.INFINITE),
         (~covered[:, None], Status.INVALID_TRADE),
         (~valid, Status.INVALID_MODEL),
     ):
-        status = jnp.where(fails, because.value, status)
-    status = settle(status.astype(float))
+        row_status = jnp.where(fails, because.value, row_status)
+    usable = row_status == Status.OK.value
     # Multiplying by NaN spoils the derivatives too, where selecting it would leave them looking right.
-    spoil = jnp.where(status == Status.OK.value, 1.0, jnp.nan)
-    error *= abs(lax.stop_gradient(unit))
-    return Valued(unit * value * spoil, error, status.astype(int), unit, x, time_value * spoil)
+    spoil = settle(jnp.where(usable & (error <= tolerance * scale) & jnp.isfinite(value * size), 1.0, jnp.nan))
+    failure = jnp.where(usable, jnp.where(answer.diverged, Status.DIVERGES.value, Status.INACCURATE.value), row_status)
+    status = jnp.where(spoil == 1, Status.OK.value, failure).astype(jnp.int8)
+    error *= abs(lax.stop_gradient(size))
+    return Valued(size * spoil * value, error, status, size * whole, x, time_value * spoil * (1 / whole))
 
 
-def _failure(answer: Answer) -> Array:
-    return jnp.where(answer.diverged, Status.DIVERGES.value, Status.INACCURATE.value)
+def _both_sides(
+    form: Form, answer: Answer, sign: Array, x: Array, strike: Array, whole: Array, settled: Array
+) -> tuple[Array, ...]:
+    """The value, the time value, the error and the tolerance's scale, from whichever side the engine gave.
 
-
-def _per_unit(form: Form, answer: Answer, sign: Array, x: Array, moneyness: Array, settled: Array) -> tuple[Array, ...]:
-    """The value, the time value, the error and the tolerance's scale, from whichever side the engine gave."""
-    is_call, ends = sign > 0, answer.ends.log.real
+    `whole` is the value of the index, or of 1 for a digital; and `strike` is that of the strike.
+    """
+    is_call = sign > 0
     above = (x > 0) | ((x == 0) & is_call)
     is_out, gave_out = is_call == above, answer.is_call == above
     if form.payoff == "digital":
-        inverse, scale = jnp.exp(-ends[:, :1]), jnp.ones_like(x)
-        time_value = jnp.where(gave_out, answer.value * inverse, 1 - answer.value * inverse)
-        intrinsic, direction = jnp.where(is_out, 0.0, 1.0), jnp.where(is_out, 1.0, -1.0)
+        time_value, scale = jnp.where(gave_out, answer.value, whole - answer.value), whole
+        intrinsic, direction = jnp.where(is_out, 0.0, whole), jnp.where(is_out, 1.0, -1.0)
     else:
-        inverse, scale, parity = jnp.exp(-ends[:, 1:]), jnp.maximum(1, moneyness), 1 - moneyness
-        time_value = answer.value * inverse + jnp.where(gave_out, 0.0, jnp.where(above, parity, -parity))
+        scale, parity = jnp.maximum(whole, strike), whole - strike
+        time_value = answer.value + jnp.where(gave_out, 0.0, jnp.where(above, parity, -parity))
         intrinsic, direction = jnp.where(is_out & (form.payoff != "swap"), 0.0, sign * parity), jnp.ones(())
     time_value = settle(jnp.where(settled, 0.0, time_value - lax.stop_gradient(jnp.minimum(time_value, 0))))
     # The forward's own error reaches a value in full only through parity.
     exposure = jnp.where(settled | ~gave_out | ~is_out, scale, time_value)
-    error = jnp.where(settled, 0.0, answer.error * inverse) + answer.ends.error.sum(1, keepdims=True) * exposure
+    error = jnp.where(settled, 0.0, answer.error) + answer.ends.error.sum(1, keepdims=True) * exposure
     return intrinsic + direction * time_value, time_value, settle(lax.stop_gradient(error)), scale
 
 
 def _answer(job: Job, transform: Transform, request: Request) -> Answer:
-    zero, never = jnp.zeros_like(request.x), jnp.zeros(request.x.shape, bool)
-    if job.form.payoff == "swap":
-        return Answer(zero, never, zero, never, transform.line(zero[:, 0], zero[:, 0] + 1).ends)
-    if not transform.is_normal:
+    if job.form.payoff != "swap" and not transform.is_normal:
         return job.settings._invert(transform, request)
-    ends = transform.ends()
+    zero, never = jnp.zeros_like(request.x), jnp.zeros(request.x.shape, bool)
+    ends = transform.line(zero[:, 0], zero[:, 0] + 1).ends
+    if job.form.payoff == "swap":
+        return Answer(zero, never, zero, never, ends)
     x = request.x - (ends.log[:, 1:] - ends.log[:, :1]).real
     formula, weight = (black.digital, ends.log[:, :1]) if request.is_digital else (black.price, ends.log[:, 1:])
     value = formula(x, safe_sqrt(transform.variance)[:, None], jnp.where(x >= 0, 1.0, -1.0)) * jnp.exp(weight.real)

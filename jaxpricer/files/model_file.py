@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxpricer import atomic
 from jaxpricer.errors import InputError, unknown
-from jaxpricer.files import atomic, encoding
+from jaxpricer.files import encoding
 from jaxpricer.models.correlation import Correlation
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.models.jumps import Jumps

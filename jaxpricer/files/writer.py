@@ -6,8 +6,8 @@ from pathlib import Path
 
 import polars as pl
 
+from jaxpricer.atomic import atomic_path
 from jaxpricer.errors import InputError
-from jaxpricer.files.atomic import atomic_path
 
 _SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
 _FORMULA = r"^(?:\s*[=+\-@]|[\t\r])"

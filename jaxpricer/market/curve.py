@@ -45,13 +45,13 @@ class Curve(Node):
         left = (xp.expand_dims(times[1:-1], tuple(range(np.ndim(time)))) < xp.asarray(time)[..., None]).sum(-1)
         return pillars[left] + (xp.diff(pillars) / xp.diff(times))[left] * (time - times[left])
 
-    def _parallel_shift(self) -> dict[str, Values]:
-        """How each number moves, by its name within the curve, as the continuous zero rates rise."""
+    def _parallel_shift(self, prefix: str) -> dict[str, Values]:
+        """How each number moves, by its name, as the continuous zero rates rise."""
         if self.times is None:
-            return {"rate": 1.0}
+            return {f"{prefix}rate": 1.0}
         name = next(name for name in _PILLARS if getattr(self, name) is not None)
         slopes = jax.jvp(lambda shift: getattr(self._shifted(shift), name), (0.0,), (1.0,))[1]
-        return {f"{name}.{n}": slope for n, slope in enumerate(slopes)}
+        return {f"{prefix}{name}.{n}": slope for n, slope in enumerate(slopes)}
 
     def _shifted(self, shift: Values) -> Self:
         """With `shift` added to the continuous zero rates."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpricer.models.problem import Problem, Transform
+from jaxpricer.models.problem import Problem, Transform, scaled
 from jaxpricer.models.volatility import Move, Volatility
 from jaxpricer.node import NON_NEGATIVE, Values, number
 
@@ -24,10 +24,10 @@ class Constant(Volatility):
 
     def _transform(self, problem: Problem) -> Transform:
         clock = problem.clock
-        sigma = clock.on(self.sigma)[..., None]
+        sigma = clock.on(self.sigma)
         p0, p1, _ = problem.coefficients(clock.times(problem.rule.nodes))
-        normal, error = problem.integrate(p0 if p0 is None or p1 is None else p0 + p1 * sigma[:, None])
-        normal += (problem.p2 * sigma**2 * clock.length[..., None]).sum(0)
+        normal, error = problem.integrate(p0 + scaled(p1, sigma[:, None]))
+        normal += (problem.p2 * (sigma**2 * clock.length)[..., None]).sum(0)
         return problem.transform(None, (normal, error), jnp.zeros_like(normal))
 
     def _bumped(self, bump: Values) -> Self:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.models import heston_pde
-from jaxpricer.models.problem import Moment, Problem, Transform, evaluate, exact
+from jaxpricer.models.problem import Moment, Problem, Terms, Transform, evaluate, evaluate_terms, exact, scaled
 from jaxpricer.models.variance import Variance
 from jaxpricer.models.volatility import Volatility
 from jaxpricer.node import CORRELATION, NON_NEGATIVE, Values, number
@@ -39,7 +39,7 @@ class Heston(Variance, Volatility):
     def _transform(self, problem: Problem) -> Transform:
         approximation, when = problem.resolution.approximation, problem.clock.times(problem.rule.nodes)
         _, p1, q0 = problem.coefficients(when)
-        if p1 is None and q0 is None:
+        if not p1 and not q0:
             return frozen(self, problem, None)
         if approximation == "h1hw":
             nodes = problem.resolution.nodes
@@ -59,9 +59,9 @@ def frozen(variance: Variance, problem: Problem, level: Array | None, level_erro
     p0, p1, q0 = problem.coefficients(problem.clock.times(problem.rule.nodes))
     normal, rough = problem.integrate(p0), _rough(variance, problem)
     if level is None:
-        return problem.transform(_affine(variance, problem, None), normal, rough)
-    cross = problem.integrate(None if p1 is None else p1 * level[..., None])
-    solve = _affine(variance, problem, None if q0 is None else q0 * level[..., None])
+        return problem.transform(_affine(variance, problem, []), normal, rough)
+    cross = problem.integrate(scaled(p1, level))
+    solve = _affine(variance, problem, scaled(q0, level))
     error = normal[1] + cross[1] + level_error * abs(lax.stop_gradient(cross[0]))
     return problem.transform(solve, (normal[0] + cross[0], error), rough, shortfall=cross[0])
 
@@ -69,8 +69,8 @@ def frozen(variance: Variance, problem: Problem, level: Array | None, level_erro
 def _proxy(variance: Variance, problem: Problem, level: Array) -> Transform:
     """H1-HW without `q0`, where a negative normal variance shrinks the Heston part instead. It is a distribution."""
     p0, p1, _ = problem.coefficients(problem.clock.times(problem.rule.nodes))
-    normal = problem.integrate(p0 if p0 is None or p1 is None else p0 + p1 * level[..., None])[0]
-    rough, solve = _rough(variance, problem), _affine(variance, problem, None)
+    normal = problem.integrate(p0 + scaled(p1, level))[0]
+    rough, solve = _rough(variance, problem), _affine(variance, problem, [])
     excess = jnp.maximum(jnp.minimum(normal[:, 2:], 0) / (rough[:, 2:] + 1e-100), -0.98)
 
     def shrunk(s: Array) -> Moment:
@@ -88,11 +88,11 @@ def _rough(variance: Variance, problem: Problem) -> Array:
     return (problem.p2 * area[..., None]).sum(0)
 
 
-def _affine(variance: Variance, problem: Problem, drift: Array | None) -> Callable[[Array], Moment]:
+def _affine(variance: Variance, problem: Problem, drift: Terms) -> Callable[[Array], Moment]:
     """`A + D v0`, where the variance has the extra drift `sigma * drift`."""
     clock, rule = problem.clock, problem.rule
     numbers = clock.on(variance.kappa), clock.on(variance.theta), clock.on(variance.sigma), clock.length
-    fractions = np.append([] if drift is None else rule.nodes, 1.0)[:, None, None]
+    fractions = np.append(rule.nodes if drift else [], 1.0)[:, None, None]
 
     def solve(s: Array) -> Moment:
         def advance(state: tuple[Moment, Array], segment: Any) -> tuple[Moment, Array]:
@@ -102,8 +102,8 @@ def _affine(variance: Variance, problem: Problem, drift: Array | None) -> Callab
             start = d[None] if len(clock.end) > 1 else None
             step = riccati.step(sigma**2 / 2, b, evaluate(p2, s)[None], start, length * fractions)
             log, error = total.log + times(step.integral, kappa * theta)[-1], total.error
-            if drift is not None:
-                area, miss = rule.integrate(times(evaluate(drift, s) * step.value[:-1], sigma * length))
+            if drift:
+                area, miss = rule.integrate(times(evaluate_terms(drift, s) * step.value[:-1], sigma * length))
                 log, error = log + area, error + lax.stop_gradient(miss)
             return Moment(log, error, total.exploded | step.exploded[-1], total.slack), step.value[-1]
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from jaxpricer.models.problem import Line, Moment, Problem, Transform, evaluate
+from jaxpricer.models.problem import ENDS, Line, Moment, Problem, Transform, evaluate, evaluate_terms
 from jaxpricer.models.variance import Variance
 from jaxpricer.numerics import quadrature, riccati
 from jaxpricer.numerics.control import chain, store
@@ -59,7 +59,7 @@ def corrector(
         span = jnp.arcsinh(reach[:, None] / radius)
         s = lax.complex(jnp.broadcast_to(origin[:, None], (len(origin), count)), radius * jnp.sinh(span * points[None]))
         if problem.two_dates:
-            s = jnp.concatenate([s, jnp.broadcast_to(np.array([0j, 1]), (len(s), 2))], 1)
+            s = jnp.concatenate([s, jnp.broadcast_to(ENDS, (len(s), 2))], 1)
         fine, coarse = (_solve(variance, problem, s, coarse) for coarse in (False, True))
         solved = store(jnp.stack([fine, fine - coarse]))
         ends = solved[..., count:] if problem.two_dates else jnp.zeros((2, len(s), 2), complex)
@@ -137,8 +137,8 @@ def _solve(variance: Variance, problem: Problem, s: Array, coarse: bool) -> Arra
         b = times(evaluate(q1, s)[None], sigma) - as_complex(kappa)
         start = d[None] if len(clock.end) > 1 else None
         d = store(riccati.step(sigma**2 / 2, b, evaluate(p2, s)[None], start, length * fractions[:, None, None]).value)
-        push = jnp.zeros_like(d) if q0 is None else times(evaluate(q0, s), sigma)
-        terms = push, b + times(d, sigma**2), push * d if p1 is None else push * d + evaluate(p1, s)
+        push = jnp.broadcast_to(times(evaluate_terms(q0, s), sigma), d.shape)
+        terms = push, b + times(d, sigma**2), push * d + evaluate_terms(p1, s)
         by_step = [term.reshape(steps, _STAGES, *s.shape).swapaxes(1, 2)[..., None, :] for term in terms]
         kappa, theta, sigma, length = (value[:, None, None] for value in values)
         radial = sigma**2 / 8 * grid.second + (kappa * theta / 2 - sigma**2 / 8) * grid.over_y

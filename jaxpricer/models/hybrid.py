@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +10,17 @@ from jaxpricer.errors import InputError
 from jaxpricer.models.correlation import ROUNDING, Correlation, cholesky
 from jaxpricer.models.jumps import Jumps
 from jaxpricer.models.model import Model
-from jaxpricer.models.problem import Clock, Coefficients, Dates, Problem, Resolution, Transform, product, quadratic
+from jaxpricer.models.problem import (
+    Clock,
+    Coefficients,
+    Dates,
+    Problem,
+    Resolution,
+    Transform,
+    product,
+    quadratic,
+    scaled,
+)
 from jaxpricer.models.rates import Factor
 from jaxpricer.models.volatility import Volatility, kinds
 from jaxpricer.node import Piecewise, Values, is_traced, knots_of, namespace
@@ -114,35 +123,39 @@ class Hybrid(Model):
         """`p0`, `p1` and `q0` of docs/models.md. Vectors over the factors run along a new first axis."""
         factors, count = self._factors, len(self.domestic.factors)
         if not factors:
-            return Coefficients(None, None, None)
+            return Coefficients([], [], [])
         matrix = jnp.asarray(self.correlation._matrix(self._names, 0.0))
-        domestic = (np.arange(len(factors)) < count).astype(float).reshape(-1, 1, 1, 1, 1)
+        domestic = (np.arange(len(factors)) < count).astype(float).reshape(-1, 1, 1, 1)
         reversion = jnp.stack([factor.mean_reversion for factor in factors.values()]).reshape(domestic.shape)
-        sigma = jnp.stack([clock.on(factor.sigma) for factor in factors.values()])[:, :, None, :, None]
-        alpha, beta = clock.alpha[:, None], clock.beta[:, None]
+        sigma = jnp.stack([clock.on(factor.sigma) for factor in factors.values()])[:, :, None]
+        alpha, beta = clock.alpha, clock.beta
 
         def loading(date: Array) -> Array:
-            to_go = (date[None, None] - times)[None, ..., None]
+            to_go = (date[None, None] - times)[None]
             return (2 * domestic - 1) * sigma * decay_integral(reversion, jnp.where(to_go < 0, 0.0, to_go))
 
-        def weighted(weights: Array, vector: Array) -> Array:
-            return (jax.lax.expand_dims(weights, range(-4, 0)) * jnp.expand_dims(vector, range(weights.ndim - 1))).sum(
-                -5
-            )
+        def against(row: int, vector: Array) -> Array:
+            return (matrix[row, 2:, None, None, None] * vector).sum(0)
 
-        s2 = loading(dates.expiry)
-        mixed2 = weighted(matrix[2:, 2:], s2)
-        p0 = (s2 * mixed2).sum(0) * (product(alpha, alpha) - quadratic(alpha)) / 2
-        index, vol = alpha * weighted(matrix[0, 2:], s2), alpha * weighted(matrix[1, 2:], s2)
-        index_shift = jnp.zeros_like(index)
+        def covariance(first: Array, second: Array) -> Array:
+            return (first * (matrix[2:, 2:, None, None, None] * second[None]).sum(1)).sum(0)
+
+        def convex(first: Array, second: Array) -> Array:
+            return product(first, second) - quadratic(second)
+
+        s2, one = loading(dates.expiry), jnp.broadcast_to(np.array([1.0, 0.0]), alpha.shape)
+        p0 = [(covariance(s2, s2), convex(alpha, alpha) / 2)]
+        p1 = [(against(0, s2), convex(alpha + beta, alpha))]
+        q0 = [(against(1, s2), alpha), (-against(1, domestic * s2), one)]
         if dates.start is not None:
             s1 = loading(dates.start)
-            mixed1, shift = weighted(matrix[2:, 2:], s1), domestic * (s2 - s1)
-            p0 += (s1 * mixed1).sum(0) * (product(beta, beta) - quadratic(beta)) / 2
-            p0 += (s1 * mixed2).sum(0) * product(alpha, beta) - (mixed1 * shift).sum(0) * quadratic(beta)
-            index, vol = index + beta * weighted(matrix[0, 2:], s1), vol + beta * weighted(matrix[1, 2:], s1)
-            index_shift = beta * weighted(matrix[0, 2:], shift)
-        p1 = clock.on(self._scale)[:, None, :, None] * (product(alpha + beta, index) - quadratic(index + index_shift))
-        q0 = vol - weighted(matrix[1, 2:], domestic * s2) * np.array([1.0, 0.0])[None, None, None]
+            shift = domestic * (s1 - s2)
+            p0 += [
+                (covariance(s1, s1), convex(beta, beta) / 2),
+                (covariance(s1, s2), product(alpha, beta)),
+                (covariance(s1, shift), quadratic(beta)),
+            ]
+            p1 += [(against(0, s1), convex(alpha + beta, beta)), (against(0, shift), quadratic(beta))]
+            q0 += [(against(1, s1), beta)]
         links = self.correlation._links
-        return Coefficients(p0, p1 if links("index") else None, q0 if links("vol") else None)
+        return Coefficients(p0, scaled(p1, clock.on(self._scale)[:, None]) * links("index"), q0 * links("vol"))

@@ -157,7 +157,7 @@ class MercurioMoreni(Model):
         p2 += sigma1**2 * (product(beta, beta) - quadratic(beta)) / 2
         p2 += sigma1 * sigma2 * between[first, last][None, :, None] * product(alpha, beta)
         q1 = alpha * sigma2 * at(self.forwards.rho_vol, last) + beta * sigma1 * at(self.forwards.rho_vol, first)
-        drifts, level = Coefficients(None, None, None), None
+        drifts, level = Coefficients([], [], []), None
         if self.libor is not None:
             # The change to the expiry's measure, with each rate that is not yet fixed frozen at today's value.
             order, accruals = np.arange(len(times))[None, None], self._accruals()
@@ -169,7 +169,8 @@ class MercurioMoreni(Model):
             q0 = -(weight @ self.libor.rho_vol)[..., None] * np.array([1.0, 0.0])[None, None]
             root = jnp.sqrt(self.volatility.v0 + 1e-30)
             if resolution.approximation == "freeze1":  # sqrt(v) becomes sqrt(v0)
-                drifts, level = Coefficients(None, p1[:, None], q0[:, None]), root
+                one = jnp.ones_like(clock.length[:, None])
+                drifts, level = Coefficients([], [(one, p1)], [(one, q0)]), root
             else:  # sqrt(v) becomes v / sqrt(v0)
                 p2, q1 = p2 + p1 / root, q1 + q0 / root
         problem = Problem(clock, resolution, dates.start is not None, p2, q1, lambda _: drifts)

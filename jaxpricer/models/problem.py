@@ -7,7 +7,7 @@ last axis. Arrays run over segments of time, then quadrature nodes if any, then 
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,9 @@ from jax import Array, lax
 from jaxpricer.node import Values, on_pieces
 from jaxpricer.numerics import quadrature, special
 from jaxpricer.numerics.control import store
+
+ENDS = np.array([[0j, 1]])
+"""The values of `s` that give the value of 1 and of the underlying."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -81,12 +84,16 @@ class Clock(NamedTuple):
         return self.end[:, None] - self.length[:, None] * fractions[None, :, None]
 
 
-class Coefficients(NamedTuple):
-    """Those that vary within a segment. None where the model's structure leaves one out."""
+Terms: TypeAlias = list[tuple[Array, Array]]
+"""A sum of weights, which vary within a segment, times polynomials, which do not."""
 
-    p0: Array | None
-    p1: Array | None
-    q0: Array | None
+
+class Coefficients(NamedTuple):
+    """Those that vary within a segment. One that the model's structure leaves out has no terms."""
+
+    p0: Terms
+    p1: Terms
+    q0: Terms
 
 
 class Moment(NamedTuple):
@@ -136,8 +143,23 @@ class Transform:
         return self.correct(origin, radius) if self.correct else Line(self.at, self.ends())
 
     def ends(self) -> Moment:
-        s = jnp.broadcast_to(np.array([0j, 1]), (len(self.variance), 2))
+        s = jnp.broadcast_to(ENDS, (len(self.variance), 2))
         return self.at(s) if self.two_dates else exact(jnp.zeros_like(s))
+
+    def with_noise(self, shift: Array, variance: Array) -> "Transform":
+        """As if the underlying were multiplied by independent lognormal noise with the mean `exp(shift)`.
+
+        The derivative in the shift gives delta, and by Black's equation that in the variance gives gamma.
+        """
+
+        def noisy(moment: Moment, s: Values) -> Moment:
+            return moment._replace(log=moment.log + special.times(s, shift) + special.times(s * (s - 1), variance / 2))
+
+        def line(origin: Array, radius: Array) -> Line:
+            plain = self.line(origin, radius)
+            return Line(lambda s: noisy(plain.at(s), s), noisy(plain.ends, ENDS), plain.reach)
+
+        return dataclasses.replace(self, variance=self.variance + variance, correct=line)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,13 +182,14 @@ class Problem:
     def rule(self) -> quadrature.Rule:
         return quadrature.clustered_gauss(self.nodes)
 
-    def integrate(self, polynomial: Array | None) -> tuple[Array, Array]:
-        """The integral over all time of a quadratic given at the rule's nodes, and its error."""
-        if polynomial is None:
-            return (jnp.zeros(self.p2.shape[1:]),) * 2
-        value, error = self.rule.integrate(jnp.moveaxis(polynomial, 1, 0))
-        length = self.clock.length[..., None]
-        return (value * length).sum(0), lax.stop_gradient(error * length).sum(0)
+    def integrate(self, terms: Terms) -> tuple[Array, Array]:
+        """The integral over all time of quadratics given at the rule's nodes, and its error."""
+        total = error = jnp.zeros(self.p2.shape[1:])
+        for weight, polynomial in terms:
+            area, miss = (part * self.clock.length for part in self.rule.integrate(weight.swapaxes(0, 1)))
+            total += (area[..., None] * polynomial).sum(0)
+            error += lax.stop_gradient(miss[..., None] * abs(polynomial)).sum(0)
+        return total, error
 
     def transform(
         self, solve: Callable[[Array], Moment] | None, normal: tuple[Array, Array], rough: Array, **more: Any
@@ -207,6 +230,16 @@ def evaluate(polynomial: Array, s: Array) -> Array:
     for power in range(polynomial.shape[-1] - 2, -1, -1):
         total = total * s + polynomial[..., power, None].astype(s.dtype)
     return total
+
+
+def scaled(terms: Terms, factor: Array) -> Terms:
+    return [(weight * factor, polynomial) for weight, polynomial in terms]
+
+
+def evaluate_terms(terms: Terms, s: Array) -> Array:
+    """At each node of one segment."""
+    parts = (special.times(evaluate(polynomial, s)[None], weight[..., None]) for weight, polynomial in terms)
+    return sum(parts, jnp.zeros((1, 1, 1), complex))
 
 
 def product(first: Array, second: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.models.problem import Moment, Problem, Transform, evaluate, exact
+from jaxpricer.models.problem import Moment, Problem, Transform, evaluate, evaluate_terms, exact
 from jaxpricer.models.volatility import Move, Volatility
 from jaxpricer.node import CORRELATION, NON_NEGATIVE, Values, number
 from jaxpricer.numerics import quadrature, riccati
@@ -45,9 +45,8 @@ class SchobelZhu(Volatility):
                 start = d[None] if len(clock.end) > 1 else None
                 step = riccati.step(2 * sigma**2, 2 * b1, evaluate(p2, s)[None], start, length * fractions)
                 b0, sigma, h = as_complex(kappa * theta), as_complex(sigma), as_complex(length)
-                b0 = b0 if q0 is None else b0 + sigma * evaluate(q0, s)
-                forcing = 2 * b0 * step.value[:-1]
-                forcing = forcing if p1 is None else forcing + evaluate(p1, s)
+                b0 += sigma * evaluate_terms(q0, s)
+                forcing = 2 * b0 * step.value[:-1] + evaluate_terms(p1, s)
                 # `damping * C` has a constant coefficient. One rate must serve the segment, so restate `damping`.
                 rate = step.rate[-1]
                 damping = step.damping * _nearly_one((step.rate - rate[None]) * h * fractions.astype(complex))

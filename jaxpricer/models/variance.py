@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxpricer.models.volatility import Move
 from jaxpricer.node import NON_NEGATIVE, Node, Values, knots_of, number, on_pieces
 from jaxpricer.numerics import black, kernels
-from jaxpricer.numerics.control import chain
+from jaxpricer.numerics.control import chain, pointwise
 from jaxpricer.numerics.special import decay_integral, log1p_ratio, safe_sqrt
 
 _QE_SWITCH = 1.5
@@ -55,20 +55,25 @@ class Variance(Node):
 
     def _mean_root(self, time: Array, size: int) -> Array:
         """`E[sqrt v]`, as the integral over `s` of `(1 - E[exp(-s v)]) s^(-3/2) / (2 sqrt pi)`."""
-        spread = self._spread(time)
+        spread, flat = self._spread(time), time.reshape(1, -1)
         unit = lax.stop_gradient(spread.mean + 2 * spread.scale + 1e-30)
         nodes, weights, left = _laplace_rule(size)
+        begin, length, kappa, theta, sigma = (part[:, None] for part in self._pieces())
+        span = _within(flat - begin, length)
+        elapsed = decay_integral(kappa, span) / unit.reshape(1, -1)
 
         def retreat(state: tuple[Array, Array], piece: Any) -> tuple[Array, Array]:
-            (s, exponent), (begin, length, kappa, theta, sigma) = state, piece
-            span = _within(time - begin, length)[..., None]
-            elapsed = s * decay_integral(kappa, span)
-            growth = sigma**2 / 2 * elapsed
-            return s * jnp.exp(-kappa * span) / (1 + growth), exponent + kappa * theta * elapsed * log1p_ratio(growth)
+            (s, exponent), (gained, growth, kept) = state, (part[None] for part in piece)
+            return s * kept / (1 + growth * s), exponent + gained * s * log1p_ratio(growth * s)
 
-        s = np.expand_dims(nodes, tuple(range(time.ndim))) * (1 / unit[..., None])
-        s, exponent = chain(retreat, (s, jnp.zeros_like(s)), self._pieces(), reverse=True)
-        return jnp.sqrt(unit) * ((1 - jnp.exp(-exponent - s * self.v0)) @ weights + left * spread.mean / unit)
+        def integral(start: Array, *pieces: Array) -> Array:
+            s = jnp.broadcast_to(nodes[:, None], (size, flat.size))
+            s, exponent = chain(retreat, (s, jnp.zeros_like(s)), pieces, reverse=True)
+            return weights @ (1 - jnp.exp(-exponent - s * start[None]))
+
+        pieces = kappa * theta * elapsed, sigma**2 / 2 * elapsed, jnp.exp(-kappa * span)
+        total = pointwise(integral)(self.v0 / unit.ravel(), *pieces).reshape(time.shape)
+        return jnp.sqrt(unit) * (total + left * spread.mean / unit)
 
     def _bumped(self, bump: Values) -> Self:
         return self._with(v0=self.v0 + bump * (2 * safe_sqrt(self.v0) + bump))

@@ -19,6 +19,23 @@ def chain(step: Callable[[Carry, Any], Carry], carry: Carry, items: Any, reverse
     return lax.scan(lambda state, item: (step(state, item), None), carry, items, reverse=reverse)[0]
 
 
+def pointwise(function: Callable[..., Array]) -> Callable[..., Array]:
+    """For a function whose each result depends only on the same place along its arguments' last axis.
+
+    One reverse pass then gives every slope, however many directions are asked for.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    @wrapped.defjvp
+    def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+        value, pull_back = jax.vjp(function, *primals)
+        slopes = pull_back(jnp.ones_like(value))
+        changes = [(a * b).reshape(-1, len(value)).sum(0) for a, b in zip(slopes, tangents, strict=True)]
+        return value, sum(changes[1:], changes[0])
+
+    return wrapped
+
+
 @jax.custom_batching.custom_vmap
 def anywhere(flags: Array) -> Array:
     """Whether any flag is set in any member of a `vmap`, where a batched `cond` would run both branches."""

@@ -21,11 +21,12 @@ class Rule(NamedTuple):
 
     def integrate(self, values: Array) -> tuple[Array, Array]:
         """The integral over the first axis, and an estimate of its error."""
-        sums = apply(np.vstack([self.weights, self.modes[-2:]]), values)
+        sums = apply(np.vstack([self.weights, self.modes[1:3], self.modes[-2:]]), values)
         # The rule is exact to twice the degree of the last modes, so its error is far below their size.
-        values, last = lax.stop_gradient((values, sums[1:]))
-        size = jnp.sqrt(norm(last).sum(0))
-        return sums[0], 0.1 * size * jnp.sqrt(size / (jnp.sqrt(apply(self.weights, norm(values))) + 1e-300))
+        squares = norm(lax.stop_gradient(sums))
+        last = squares[3] + squares[4]
+        share = last / (squares[0] + squares[1] + squares[2] + last + 1e-300)
+        return sums[0], 0.1 * jnp.sqrt(last * jnp.sqrt(share))
 
 
 def apply(matrix: np.ndarray, values: Array) -> Array:

@@ -1,5 +1,6 @@
 """What a product must provide: its terms as legs, each an option or a swap on one ratio of the index."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -24,7 +25,9 @@ class Legs(NamedTuple):
     base: Values
 
 
-class Form(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Form:
     """The part of a product that is structure."""
 
     payoff: str

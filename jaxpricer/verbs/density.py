@@ -1,6 +1,5 @@
 """Densities from cosine series."""
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpricer.compiled import compiled
 from jaxpricer.engines.fourier import Job, Valued, value_tile
 from jaxpricer.engines.settings import check_count
 from jaxpricer.errors import InputError
@@ -37,7 +37,7 @@ def density(model: Model, level: Values, expiry: Values, method: Method = "auto"
     return pricing.as_array(result.price)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled
 def _density_tile(job: Job, model: Model, legs: Legs, tolerance: Values) -> Valued:
     def puts(strike: Array) -> Valued:
         return value_tile(job, model, legs._replace(strike=strike), tolerance)
@@ -62,5 +62,6 @@ def cos_density(characteristic: Callable[[Array], Array], x: Values, *, low: Val
     weights = (characteristic(u) * jnp.exp(-1j * (u * low).astype(complex))).real * np.append(1.0, [2.0] * (terms - 1))
     blocks = jnp.pad(weights / (high - low), (0, -terms % GROUP)).astype(complex).reshape(-1, 1, GROUP)
     angle = (x.reshape(1, -1) - low) * math.pi / (high - low)
-    parts = jax.vmap(fourier_sum, (0, None, 0))(blocks, angle, GROUP * jnp.arange(float(len(blocks))))
+    firsts = GROUP * jnp.arange(float(len(blocks)))
+    parts = jax.vmap(lambda block, first: fourier_sum(block, angle, first, True))(blocks, firsts)
     return jnp.where((x < low) | (x > high), 0.0, parts.sum(0).reshape(x.shape))

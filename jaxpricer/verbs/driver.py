@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +23,7 @@ from jaxpricer.verbs import layout, methods
 from jaxpricer.verbs.layout import Layout, Sizes
 
 Kernel = Callable[[Job, Model, Legs, Values], Any]
-"""Returns a named tuple of arrays over a tile, with `status` and `error` among them."""
+"""Returns a named tuple of arrays whose last axes are a tile's, with `value`, `error` and `status` among them."""
 
 _BLOWN_UP = 1e12
 _CLOSED_FORM = Sizes(row_cost=150, rows=(4, 10, 20, 40), widths=(8, 32, 256, 2048))
@@ -38,16 +38,10 @@ class Runner:
     def sizes(self, usual: Sizes) -> Sizes:
         return usual
 
-    def run(self, kernel: Kernel, job: Job, model: Model, tiles: Legs, tolerance: Values) -> Any:
-        count = len(tiles.expiry)
-        results = [
-            kernel(job, model, Legs(*(f if f is None else f[n] for f in tiles)), tolerance) for n in range(count)
-        ]
-        if is_traced(results[0]):
-            return None
-        return type(results[0])(
-            *(np.stack(f) if count > 1 else np.asarray(f[0])[None] for f in zip(*results, strict=True))
-        )
+    def run(self, kernel: Kernel, job: Job, model: Model, tiles: Legs, tolerance: Values) -> list[Any]:
+        """The results for each tile."""
+        each = (Legs(*[field if field is None else field[n] for field in tiles]) for n in range(len(tiles.expiry)))
+        return [kernel(job, model, tile, tolerance) for tile in each]
 
 
 _RUNNER = contextvars.ContextVar("runner", default=Runner())  # noqa: B039
@@ -71,6 +65,7 @@ class Book(NamedTuple):
     groups: np.ndarray
     valid: Values
     """For each trade, or None if all are."""
+    is_concrete: bool
     layouts: dict[Sizes, tuple[Layout, Legs]]
 
     @classmethod
@@ -85,10 +80,9 @@ class Book(NamedTuple):
                 valid = valid & field.metadata["range"].holds(getattr(aligned, field.name))
         shape = (*product.shape, legs.expiry.shape[-1])
         if is_traced(product):
-            return cls(shape, *layout.flatten(legs, shape), valid, {})
-        book = product.__dict__["_book"] = cls(
-            shape, *layout.flatten(legs, shape), None if np.all(valid) else valid, {}
-        )
+            return cls(shape, *layout.flatten(legs, shape), valid, False, {})
+        valid = None if np.all(valid) else valid
+        book = product.__dict__["_book"] = cls(shape, *layout.flatten(legs, shape), valid, True, {})
         return book
 
     def tiled(self, sizes: Sizes) -> tuple[Layout, Legs]:
@@ -99,9 +93,8 @@ class Book(NamedTuple):
 
     def total(self, values: Values) -> Values:
         """The sum over each trade's legs."""
-        values = values.reshape(self.shape + values.shape[1:])
-        axis = len(self.shape) - 1
-        return values.squeeze(axis) if self.shape[-1] == 1 else values.sum(axis)
+        values = values.reshape(values.shape[:-1] + self.shape)
+        return values[..., 0] if self.shape[-1] == 1 else values.sum(-1)
 
     def status(self, status: Values) -> Values:
         """The worst over each trade's legs."""
@@ -125,8 +118,12 @@ def run(
     tolerance: Values,
     smooth: bool = False,
     wants_contour: Callable[[Book, Any], np.ndarray] | None = None,
+    only: Collection[str] | None = None,
 ) -> tuple[Book, Any]:
-    """The kernel's results for each flat leg: NumPy arrays if called bare, and otherwise traced."""
+    """The kernel's results for each flat leg: NumPy arrays if called bare, and otherwise traced.
+
+    Fields that are not among `only` may be None.
+    """
     if product._form.payoff == "path":
         raise InputError(f"{type(product).__name__} depends on the path, so it needs the method 'mc'")
     first, *finer = methods.ladder(method, model)
@@ -137,18 +134,19 @@ def run(
     job, runner = Job(product._form, first, smooth), _RUNNER.get()
     if not book.groups.size:
         one = Legs(None, np.ones(1), *[np.ones((1, 1))] * 4)
-        shapes = jax.eval_shape(lambda: kernel(job, model, one, tolerance))
-        return book, jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape[2:]), leaf.dtype), shapes)
+        shapes = jax.eval_shape(kernel, job, model, one, tolerance)
+        return book, jax.tree.map(lambda leaf: np.zeros((*leaf.shape[:-2], 0), leaf.dtype), shapes)
 
-    results = None
-    if not is_traced(model, product, tolerance):
-        plan, tiles = book.tiled(runner.sizes(_sizes(model, first)))
-        results = runner.run(kernel, job, model, tiles, tolerance)
-    if results is None:  # concrete arguments may still be inside a caller's trace
+    if not book.is_concrete or is_traced(model, tolerance):
         return book, _run_traced(kernel, dataclasses.replace(job, reversible=True), model, book, tolerance)
 
-    results = plan.gather(results)
-    for settings in finer if wants_contour or results.status.any() else ():
+    plan, tiles = book.tiled(runner.sizes(_sizes(model, first)))
+    parts = runner.run(kernel, job, model, tiles, tolerance)
+    results = _gathered(plan, parts, only)
+    if not wants_contour and not results.status.any():
+        return book, results
+    results = results if only is None else _gathered(plan, parts)
+    for settings in finer:
         again = results.status == Status.INACCURATE.value
         if wants_contour and isinstance(settings, Contour):
             again |= wants_contour(book, results)
@@ -158,13 +156,22 @@ def run(
             chosen = np.flatnonzero(again)
             plan = layout.arrange(book.groups[chosen], runner.sizes(_sizes(model, settings)))
             tiles = plan._replace(take=chosen[plan.take]).tiles(book.legs)
-            new = plan.gather(runner.run(kernel, dataclasses.replace(job, settings=settings), model, tiles, tolerance))
-            failed = results.status[chosen] != Status.OK.value
-            closer = new.error < np.nan_to_num(results.error[chosen], nan=np.inf)
-            better = np.where(new.status == Status.OK.value, failed | closer, failed & closer)
-            for old, field in zip(results, new, strict=True):
-                old[chosen[better]] = field[better]
+            parts = runner.run(kernel, dataclasses.replace(job, settings=settings), model, tiles, tolerance)
+            _keep_better(results, chosen, _gathered(plan, parts))
     return book, results
+
+
+def _gathered(plan: Layout, parts: list[Any], only: Collection[str] | None = None) -> Any:
+    fields = zip(parts[0]._fields, zip(*parts, strict=True), strict=True)
+    return parts[0]._make([plan.gather(tiles) if only is None or name in only else None for name, tiles in fields])
+
+
+def _keep_better(results: Any, chosen: np.ndarray, new: Any) -> None:
+    failed = results.status[chosen] != Status.OK.value
+    closer = new.error < np.nan_to_num(results.error[chosen], nan=np.inf)
+    better = np.where(new.status == Status.OK.value, failed | closer, failed & closer)
+    for old, field in zip(results, new, strict=True):
+        old[..., chosen[better]] = field[..., better]
 
 
 def check_spot(model: Model, book: Book) -> None:
@@ -182,7 +189,7 @@ def _sizes(model: Model, settings: Fourier) -> Sizes:
 def _run_traced(kernel: Kernel, job: Job, model: Model, book: Book, tolerance: Values) -> Any:
     sizes = _sizes(model, job.settings)
     plan, tiles = book.tiled(sizes._replace(rows=None, widths=(1,) if isinstance(job.settings, Contour) else None))
-    if len(tiles.expiry) > 1:
-        return plan.gather(lax.map(lambda tile: kernel(job, model, tile, tolerance), tiles))
-    results = kernel(job, model, jax.tree.map(lambda leaf: leaf[0], tiles), tolerance)
-    return plan.gather(jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), results))
+    if len(tiles.expiry) == 1:
+        return _gathered(plan, [kernel(job, model, jax.tree.map(lambda leaf: leaf[0], tiles), tolerance)])
+    stacked = lax.map(lambda tile: kernel(job, model, tile, tolerance), tiles)
+    return _gathered(plan, [jax.tree.map(lambda leaf: lax.collapse(jnp.moveaxis(leaf, 0, -3), -3, -1), stacked)])

@@ -1,6 +1,5 @@
 """Every Greek of every option, by forward-mode differentiation in one pass."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpricer.compiled import compiled
 from jaxpricer.engines.fourier import Job, Market, Valued, value_on
 from jaxpricer.engines.monte_carlo import REFUSAL
 from jaxpricer.errors import InputError
@@ -50,7 +50,9 @@ class _Sensitive(NamedTuple):
     value: Array
     error: Array
     status: Array
-    columns: Array
+    named: Array
+    direct: Array
+    curves: Array
 
 
 def column_names(model: Model) -> list[str]:
@@ -78,60 +80,66 @@ def evaluate_with_greeks(
     if methods.simulation(method):
         raise InputError(REFUSAL)
     book, legs = driver.run(_greek_tile, model, product, method, tolerance, smooth=True)
-    totals = book.total(legs.columns)
-    columns = {name: book.spoil(totals[..., n]) for n, name in enumerate(column_names(model))}
-    return pricing.summarise(book, legs), columns
+    found: dict[str, Values] = {}
+    for group, values in zip((NAMED, *_routes(model)), (legs.named, legs.direct, legs.curves), strict=True):
+        found |= zip(group, book.spoil(book.total(values)), strict=True)
+    found["spot"] = found["delta"]
+    return pricing.summarise(book, legs), {name: found[name.removeprefix("d_")] for name in column_names(model)}
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _greek_tile(job: Job, model: Model, legs: Legs, tolerance: Values) -> _Sensitive:
-    """Curves and spot reach a price only through a few numbers for each row, so theirs come by the chain rule."""
-    numbers, is_market_model = names.parameters(model), isinstance(model, MercurioMoreni)
+def _routes(model: Model) -> tuple[list[str], list[str]]:
+    """The numbers that the transform depends on, and those of the curves. A market model's rates are among both."""
+    numbers = [name for name in names.parameters(model) if name != "spot"]
+    outside = "foreign." if getattr(model, "libor", None) else ("domestic.", "foreign.")
     curves = [name for name in numbers if name.startswith(("domestic.", "foreign."))]
-    direct = [name for name in numbers if name not in (*curves, "spot")]
-    direct += [name for name in curves if name.startswith("domestic.") and getattr(model, "libor", None)]
+    return [name for name in numbers if not name.startswith(outside)], curves
 
-    def moved(among: list[str], bumps: Array) -> Model:
-        return names.replaced(model, {name: numbers[name] + bumps[n] for n, name in enumerate(among)})
 
-    def value(bumps: Array) -> tuple[Array, Valued]:
-        forward, vol, time = bumps[:3]
+@compiled
+def _greek_tile(job: Job, model: Model, legs: Legs, tolerance: Values) -> _Sensitive:
+    """Each direction moves only the transform, so the strikes' sines are shared, and a Greek costs one more sum.
+
+    Curves and spot reach a price only through a few numbers for each row, so theirs come by the chain rule.
+    """
+    numbers, market, (direct, curves) = names.parameters(model), Market.read(model, legs), _routes(model)
+
+    def moved(among: list[str], time: Array, bumps: Array) -> tuple[Model, Legs]:
         nearer = legs._replace(start=None if legs.start is None else legs.start - time, expiry=legs.expiry - time)
-        market, bumped = Market.read(model, nearer), moved(direct, bumps[3:])
-        bumped = bumped._with(volatility=bumped.volatility._bumped(vol))
-        valued = value_on(job, bumped, nearer, tolerance, market._replace(forward=market.forward + forward))
+        return names.replaced(model, {name: numbers[name] + bumps[n] for n, name in enumerate(among)}), nearer
+
+    def value(vol: Array, bumps: Array) -> tuple[Array, Valued]:
+        forward, variance, more_vol, time = bumps[:4]
+        bumped, nearer = moved(direct, time, bumps[4:])
+        bumped = bumped._with(volatility=bumped.volatility._bumped(vol + more_vol))
+        valued = value_on(job, bumped, nearer, tolerance, market, noise=(forward, variance))
         return valued.value, valued
 
-    def along(first: Array, second: Array) -> tuple[Valued, Array, Array, Array]:
-        def slope(bumps: Array) -> tuple[tuple[Array, Array], Valued]:
-            price, change, valued = jax.jvp(value, (bumps,), (first,), has_aux=True)
-            return (price, change), valued
+    def first_order(vol: Array) -> tuple[Array, Valued]:
+        slopes, valued = jax.jacfwd(value, 1, has_aux=True)(vol, jnp.zeros(4 + len(direct)))
+        return jnp.moveaxis(slopes, -1, 0), valued
 
-        (_, in_first), (in_second, in_both), valued = jax.jvp(slope, (jnp.zeros_like(first),), (second,), has_aux=True)
-        return valued, in_first, in_second, in_both
-
-    # Three pairs of directions give the second derivatives, and each further pair two first ones.
-    count = 3 + len(direct)
-    pairs = np.array([(0, 0), (1, 1), (0, 1), *((n, min(n + 1, count - 1)) for n in range(2, count, 2))])
-    valued, in_first, in_second, in_both = jax.vmap(along, out_axes=(None, 0, 0, 0))(*np.eye(count)[pairs.T])
-    price, in_forward, vega = valued.value, in_first[0], in_first[1]
-    theta, *slopes = ((in_first, in_second)[n % 2][2 + n // 2] for n in range(2, count))
-    found = dict(zip(direct, slopes, strict=True))
+    # Today's volatility reaches little of the transform, so differentiating again in that alone is cheap.
+    slopes, in_vol, valued = jax.jvp(first_order, (0.0,), (1.0,), has_aux=True)
+    price, (in_forward, in_variance, vega, in_time) = valued.value, slopes[:4]
 
     pending, tilt = False if legs.start is None else legs.start[:, None] > 0, job.form.tilt
     in_start = jnp.where(pending, tilt * price - in_forward, 0.0)
-    exposure = jax.jacfwd(lambda bumps: Market.read(moved(curves, bumps), legs))(jnp.zeros(len(curves)))
-    for n, name in enumerate(curves):
-        parts = (part * field[:, n, None] for part, field in zip((price, in_forward, in_start), exposure, strict=True))
-        found[name] = sum(parts, found.get(name, jnp.zeros(())))
-    rhos = [
-        sum(found[f"{side}.{name}"] * slope for name, slope in getattr(model, side)._parallel_shift().items())
-        for side in ("domestic", "foreign")
-    ]
+    exposure = jax.jacfwd(lambda bumps: Market.read(*moved(curves, bumps[0], bumps[1:])))(jnp.zeros(1 + len(curves)))
+    # Each row of weights moves time and the curves' numbers: theta, the two rhos, and then each number alone.
+    shifts = [getattr(model, side)._parallel_shift(f"{side}.") for side in ("domestic", "foreign")]
+    single = jnp.eye(1 + len(curves))
+    weights = jnp.array([[0.0, *(shift.get(name, 0.0) for name in curves)] for shift in shifts])
+    weights = jnp.concatenate([single[:1], weights, single[1:]])
+    a, b, c = ((weights @ field.T)[..., None] for field in exposure)
+    moves = a * price[None] + b * in_forward[None] + c * in_start[None]
+    if shared := [name for name in direct if name in curves]:
+        in_shared = slopes[4:][np.isin(direct, shared)]
+        moves += jnp.tensordot(weights[:, np.isin(["time", *curves], shared)], in_shared, 1)
+
     spot = jnp.nan if model.spot is None else model.spot
-    found["spot"] = (in_forward + in_start) / spot
-    gamma = jnp.where(pending, 0 * price, in_both[0] - in_forward) / spot**2
-    vanna = jnp.where(pending, tilt * vega, in_both[2]) / spot
-    theta = theta * jnp.nan if is_market_model else theta  # its trades cannot leave its dates
-    columns = [found["spot"], gamma, vega, in_both[1], vanna, theta, *rhos, *(found[name] for name in numbers)]
-    return _Sensitive(price, valued.error, valued.status, jnp.stack(columns, -1))
+    delta = (in_forward + in_start) / spot
+    gamma = jnp.where(pending, 0 * price, 2 * in_variance) / spot**2
+    vanna = jnp.where(pending, tilt * vega, in_vol[0]) / spot
+    theta = moves[0] + (jnp.nan if isinstance(model, MercurioMoreni) else in_time)  # its trades cannot leave its dates
+    named = jnp.stack([delta, gamma, vega, in_vol[2], vanna, theta, moves[1], moves[2]])
+    return _Sensitive(price, valued.error, valued.status, named, slopes[4:], moves[3:])

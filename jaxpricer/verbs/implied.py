@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpricer.compiled import compiled
 from jaxpricer.engines.fourier import Valued
 from jaxpricer.engines.settings import Fourier
 from jaxpricer.models.model import Model
@@ -63,13 +64,13 @@ def _normalised(*terms: Array) -> tuple[Array, ...]:
     return first, safe_sqrt(expiry), forward * discount, black.log_ratio(strike, forward), jnp.where(is_call, 1.0, -1.0)
 
 
-@jax.jit
+@compiled
 def _black_price(*terms: Array) -> Array:
     vol, root, unit, x, sign = _normalised(*terms)
     return unit * black.price(x, vol * root, sign)
 
 
-@jax.jit
+@compiled
 def _black_implied_vol(*terms: Array) -> ImpliedVol:
     price, root, unit, x, sign = _normalised(*terms)
     vol = black.implied_deviation(price / unit, x, sign) / root
@@ -138,11 +139,11 @@ def _flat_vol(book: Book, legs: Valued) -> tuple[Values, Values]:
     if xp is np and count:  # a few sizes serve every book
         size = max(256, 2 ** int(np.ceil(np.log2(count))))
         fields = [np.pad(field, ((0, size - count), (0, 0)), mode="edge") for field in fields]
-    results = _solve_flat(*fields)
-    return tuple((r if is_traced(r) else np.asarray(r))[:count].reshape(book.shape[:-1]) for r in results)  # type: ignore[return-value]
+    vol, spread = (xp.asarray(result)[:count].reshape(book.shape[:-1]) for result in _solve_flat(*fields))
+    return vol, spread
 
 
-@jax.jit
+@compiled
 def _solve_flat(time_value: Array, x: Array, unit: Array, error: Array, term: Array) -> tuple[Array, Array]:
     root, sign = safe_sqrt(term), jnp.where(x >= 0, 1.0, -1.0)
     if x.shape[1] == 1:

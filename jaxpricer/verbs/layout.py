@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpricer.node import Values, is_traced, namespace
@@ -30,17 +31,20 @@ class Layout(NamedTuple):
     def tiles(self, legs: Legs) -> Legs:
         """From flat legs, with tiles along a new first axis."""
         dates = [None if field is None else field[self.take[..., 0]] for field in legs[:2]]
-        return Legs(*dates, *(None if field is None else self._select(field, self.take) for field in legs[2:]))
+        return Legs(*dates, *(None if field is None else _select(field, self.take) for field in legs[2:]))
 
-    def gather(self, results: Any) -> Any:
-        """Back from tiles to flat legs."""
-        return jax.tree.map(lambda leaf: self._select(leaf.reshape(-1, *leaf.shape[3:]), self.put), results)
+    def gather(self, tiles: Sequence[Values]) -> Values:
+        """Back to flat legs, along the last axis, from arrays that end in a tile's rows and places."""
+        xp = jnp if isinstance(tiles[0], jax.core.Tracer) else np
+        rows = xp.asarray(tiles[0]) if len(tiles) == 1 else xp.concatenate(tiles, -2)
+        return _select(rows.reshape(*rows.shape[:-2], -1), self.put)
 
-    def _select(self, values: Values, index: np.ndarray) -> Values:
-        if not is_traced(values):
-            return np.asarray(values).take(index, 0)
-        in_order = index.size == len(values) and (index.ravel() == np.arange(index.size)).all()
-        return values.reshape(*index.shape, *values.shape[1:]) if in_order else values[index]
+
+def _select(values: Values, index: np.ndarray) -> Values:
+    if not isinstance(values, jax.core.Tracer):
+        return np.asarray(values).take(index, -1, mode="clip")
+    in_order = index.size == values.shape[-1] and (index.ravel() == np.arange(index.size)).all()
+    return values.reshape(*values.shape[:-1], *index.shape) if in_order else values[..., index]
 
 
 def flatten(legs: Legs, shape: tuple[int, ...]) -> tuple[Legs, np.ndarray]:

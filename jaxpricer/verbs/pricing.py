@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -52,8 +51,10 @@ def summarise(book: driver.Book, legs: Any) -> Evaluation:
     return Evaluation(book.spoil(book.total(legs.value)), book.total(legs.error), book.status(legs.status))
 
 
+@jax.jit
 def as_array(values: Values) -> Any:
-    return values if is_traced(values) else jax.tree.map(jnp.asarray, values)
+    """The quickest way from NumPy to JAX."""
+    return values
 
 
 def evaluate(model: Model, product: Product, method: Method = "auto", *, tolerance: Values = None) -> Evaluation:
@@ -81,9 +82,9 @@ def price(model: Model, product: Product, method: Method = "auto", *, tolerance:
     >>> round(float(jp.price(model, jp.European(strike=100.0, expiry=1.0))), 6)
     7.965567
     """
-    result = summarise(*value_legs(model, product, method, tolerance))
-    require_ok(result.status)
-    return as_array(result.price)
+    book, legs = value_legs(model, product, method, tolerance, only=("value", "status"))
+    require_ok(book.status(legs.status))
+    return as_array(book.spoil(book.total(legs.value)))
 
 
 def require_ok(status: Values) -> None:

@@ -1,7 +1,6 @@
 """`simulate`, and prices by simulation."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpricer.compiled import compiled
 from jaxpricer.engines import monte_carlo
 from jaxpricer.engines.dynamics import Observation
 from jaxpricer.engines.fourier import Valued, value_tile
@@ -69,7 +69,7 @@ def simulate(model: Model, times: Values, method: MonteCarlo | None = None) -> P
     return _simulate(model._with(valuation_date=None), times, method or MonteCarlo())
 
 
-@jax.jit
+@compiled
 @refusing_derivatives
 def _simulate(model: Model, times: Array, settings: MonteCarlo) -> Paths:
     chunks = jnp.arange(Chunks.of(settings).number)
@@ -88,7 +88,7 @@ def value_legs(model: Model, product: Product, settings: MonteCarlo) -> tuple[Bo
     book, known = Book.of(product), None
     driver.check_spot(model, book)
     if not book.groups.size:
-        return book, Valued._make([np.zeros(0)] * 6)._replace(status=jnp.zeros(0, int))
+        return book, Valued._make([np.zeros(0)] * 6)._replace(status=np.zeros(0, np.int8))
     models = [model._with(valuation_date=None)]
     if settings.control_variate:
         if not (isinstance(model, Hybrid) and model._is_linked) or product._form.payoff == "path":
@@ -127,12 +127,9 @@ def _flows(form: Form, spot: Values, seen: Observation, legs: Legs, places: Arra
     return weight * payoffs[form.payoff], weight, ratio
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _value(form: Form, *arguments: Any) -> Valued:
-    return refusing_derivatives(functools.partial(_estimate, form))(*arguments)
-
-
-def _estimate(form: Form, models: list[Model], times: Array, settings: MonteCarlo, trades: Any, known: Any) -> Valued:
+@compiled
+@refusing_derivatives
+def _value(form: Form, models: list[Model], times: Array, settings: MonteCarlo, trades: Any, known: Any) -> Valued:
     model, legs, chunks = models[0], trades[0], Chunks.of(settings)
     pairing = 2 if settings.antithetic else 1
     width, total = chunks.size // pairing, settings.paths // pairing
@@ -173,5 +170,5 @@ def _estimate(form: Form, models: list[Model], times: Array, settings: MonteCarl
     status = jnp.where(jnp.isfinite(value + error), Status.OK.value, Status.INACCURATE.value)
     status = jnp.where(model._covers(times)[trades[1]].all(-1), status, Status.INVALID_TRADE.value)
     status = jnp.where(in_range(model) & model._is_consistent(), status, Status.INVALID_MODEL.value)
-    fields = jnp.where(status == Status.OK.value, value, jnp.nan), error, status, unit, x, time_value
+    fields = jnp.where(status == Status.OK.value, value, jnp.nan), error, status.astype(jnp.int8), unit, x, time_value
     return Valued(*(jnp.broadcast_to(field, value.shape).reshape(-1) for field in fields))

@@ -6,7 +6,7 @@ import pytest
 from support import HYBRID, ROOT, reference, write
 
 import jaxpricer as jp
-from jaxpricer.files import atomic
+from jaxpricer import atomic
 from jaxpricer.files.model_file import from_mapping, to_text
 
 

@@ -42,15 +42,15 @@ def test_ratios_and_their_derivatives_are_right_at_zero():
     np.testing.assert_allclose(special.log1p_ratio(z), [complex(mp.log1p(x) / x) for x in z], rtol=1e-13)
 
 
-@pytest.mark.parametrize("width", [3, 64])
-def test_fourier_sum_and_its_derivatives_match_the_plain_sum(width):
+@pytest.mark.parametrize(("width", "reversible"), [(3, False), (64, False), (64, True)])
+def test_fourier_sum_and_its_derivatives_match_the_plain_sum(width, reversible):
     coefficients, angle = RNG.normal(size=(2, 128)) + 1j * RNG.normal(size=(2, 128)), RNG.uniform(0, np.pi, (2, width))
 
     def plain(coefficients, angle):
         return (coefficients[:, None] * jnp.exp(1j * angle[..., None] * np.arange(5.0, 133)[None, None])).real.sum(-1)
 
     arguments = (coefficients, angle), (coefficients[::-1], angle)
-    ours = jax.jit(lambda: jax.jvp(lambda c, a: fourier_sum.fourier_sum(c, a, 5.0), *arguments))()
+    ours = jax.jit(lambda: jax.jvp(lambda c, a: fourier_sum.fourier_sum(c, a, 5.0, reversible), *arguments))()
     np.testing.assert_allclose(ours, jax.jvp(plain, *arguments), atol=1e-9)
     np.testing.assert_allclose(ours[0], plain(coefficients, angle), atol=2e-12)
 
