@@ -1,59 +1,96 @@
 """Kernels compiled for bare calls."""
 
+import contextlib
 import functools
+import time
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.backend import register_backend_cache
 
 from jaxpricer import kernel_cache
 
 Result = TypeVar("Result")
 
-_MOST_KEPT = 64  # of one function: each is mapped into memory, and the system limits the number of maps
+_MOST_KEPT = 96  # each is mapped into memory in many parts, and the system limits the number of maps
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_POLL_SECONDS = 3e-4
 
 
 @jax.tree_util.register_static
 class compiled(Generic[Result]):
-    """As `jax.jit`, but concrete arguments give concrete results even inside a trace, and may use the disk cache."""
+    """As `jax.jit`, but concrete arguments give concrete results even inside a trace, and may use the disk cache.
 
-    def __init__(self, function: Callable[..., Result]) -> None:
+    `is_small` takes the arguments' shapes, and tells whether the work is too little to share among threads. A function
+    that can be small returns a tuple of arrays.
+    """
+
+    def __init__(self, function: Callable[..., Result], is_small: Callable[..., bool] = lambda *_: False) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._traced = function, jax.jit(function)
-        self._executable = functools.lru_cache(_MOST_KEPT)(self._find)
+        self.function, self.is_small, self._traced = function, is_small, jax.jit(function)
 
     def __call__(self, *arguments: Any) -> Result:
         leaves, tree = jax.tree_util.tree_flatten(arguments)
         # Passing an array costs as much as a small kernel, so single numbers go as one.
         numbers, arrays, kinds = [], [], list[Any]()
         for leaf in leaves:
-            if not isinstance(leaf, float | np.ndarray):
+            if not isinstance(leaf, float):
                 if isinstance(leaf, jax.core.Tracer):
                     return self._traced(*arguments)
-                leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-            if isinstance(leaf, float) or (leaf.shape == () and leaf.dtype == np.float64):
-                numbers.append(float(leaf))
-                kinds.append(None)
-            else:
-                arrays.append(leaf)
-                kinds.append((leaf.shape, leaf.dtype, leaf.sharding if getattr(leaf, "committed", False) else None))
-        return self._executable(tree, tuple(kinds), jax.config.jax_default_device)(np.array(numbers), *arrays)
+                leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
+                if leaf.shape or leaf.dtype != np.float64:
+                    arrays.append(leaf)
+                    kinds.append((leaf.shape, leaf.dtype, leaf.sharding if getattr(leaf, "committed", False) else None))
+                    continue
+            numbers.append(leaf)
+            kinds.append(None)
+        return _executable(self, tree, tuple(kinds), jax.config.jax_default_device)(np.array(numbers), *arrays)
 
     def __repr__(self) -> str:
-        return f"compiled({self._function.__module__}.{self._function.__qualname__})"
+        return f"compiled({self.function.__module__}.{self.function.__qualname__})"
 
-    def _find(self, *signature: Any) -> Any:
-        return kernel_cache.fetch(self._function, signature, lambda: self._compile(*signature[:2]))
 
-    def _compile(self, tree: Any, kinds: tuple[Any, ...]) -> Any:
-        def unpacked(numbers: jax.Array, *arrays: jax.Array) -> Result:
-            singles, others = iter(jnp.unstack(numbers)), iter(arrays)
-            return self._function(*jax.tree.unflatten(tree, [next(others if kind else singles) for kind in kinds]))
+@functools.lru_cache(_MOST_KEPT)
+def _executable(kernel: compiled[Any], tree: Any, kinds: tuple[Any, ...], device: Any) -> Callable[..., Any]:
+    @functools.wraps(kernel.function)
+    def unpacked(numbers: jax.Array, *arrays: jax.Array) -> Any:
+        singles, others = iter(jnp.unstack(numbers)), iter(arrays)
+        return kernel.function(*tree.unflatten([next(others if kind else singles) for kind in kinds]))
 
-        unpacked.__name__ = self._function.__name__
-        arrays = [jax.ShapeDtypeStruct(shape, dtype, sharding=place) for shape, dtype, place in filter(None, kinds)]
-        lowered = jax.jit(unpacked).lower(jax.ShapeDtypeStruct((kinds.count(None),), float), *arrays)
-        return lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+    each = [kind and jax.ShapeDtypeStruct(*kind[:2], sharding=kind[2]) for kind in kinds]
+    shapes = jax.ShapeDtypeStruct((kinds.count(None),), float), *(shape for shape in each if shape is not None)
+    is_small = jax.default_backend() == "cpu" and kernel.is_small(*tree.unflatten(each))
+    executable = kernel_cache.fetch(
+        kernel.function, (tree, kinds, device), lambda: _compile(unpacked, shapes, is_small)
+    )
+    return functools.partial(_run_and_poll, executable) if is_small else executable
+
+
+register_backend_cache(_executable, "jaxpricer's kernels")  # for `jax.clear_caches`
+
+
+def _compile(function: Callable[..., Any], shapes: tuple[Any, ...], is_small: bool) -> Any:
+    @functools.wraps(function)
+    def as_one_routine(*arguments: Any) -> Any:
+        """Marked as XLA marks its own small loops, which it then runs on one thread. Later versions ignore the mark."""
+        from jax.experimental.xla_metadata import set_xla_metadata
+
+        (first, *rest), tree = jax.tree.flatten(jax.jit(function)(*arguments))
+        return tree.unflatten([set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest])
+
+    if is_small and jax.__version_info__ < (0, 11):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # some operations cannot be part of one
+            return jax.jit(as_one_routine).lower(*shapes).compile(_CPU_OPTIONS | _NO_LIBRARY_CALLS)
+    return jax.jit(function).lower(*shapes).compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+
+
+def _run_and_poll(executable: Callable[..., Any], *arguments: Any) -> Any:
+    """Waking a thread that sleeps takes half as long as a small kernel, so the caller's stays awake for a moment."""
+    results, end = executable(*arguments), time.perf_counter() + _POLL_SECONDS
+    while not results[0].is_ready() and time.perf_counter() < end:
+        pass
+    return results

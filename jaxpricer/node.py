@@ -18,7 +18,7 @@ Values: TypeAlias = Any
 
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree_util.tree_leaves(trees))))
 
 
 def namespace(*trees: Any) -> ModuleType:

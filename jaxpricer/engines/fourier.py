@@ -1,6 +1,7 @@
 """From a tile of legs to their values, by any Fourier engine."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -61,7 +62,11 @@ class Market(NamedTuple):
         return cls(model.domestic._log_discount(legs.expiry), model._log_growth(legs.expiry), start)
 
 
-@compiled
+def _is_small(job: Job, model: Model, legs: Legs, _: Values) -> bool:
+    return legs.expiry.size <= 10 and legs.strike.size <= 320 and not model._solves_pde(job.settings.approximation)
+
+
+@functools.partial(compiled, is_small=_is_small)
 def value_tile(job: Job, model: Model, legs: Legs, tolerance: Values) -> Valued:
     """The dates have an entry for each row, and the other terms a row of entries."""
     return value_on(job, model, legs, tolerance, Market.read(model, legs))

@@ -70,7 +70,7 @@ def repeat(
 
         return chain(jax.checkpoint(maybe, prevent_cse=False) if body is single else maybe, state, turns)
 
-    run = math.ceil(math.sqrt(most / 2))
+    run = math.ceil(math.sqrt(2 * most))
     turns = np.arange(float(run * math.ceil(most / run))).reshape(-1, run)
     return over(lambda state, some: over(single, state, some), carry, jnp.asarray(turns))
 

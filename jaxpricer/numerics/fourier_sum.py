@@ -13,7 +13,7 @@ from jaxpricer.numerics.control import store
 from jaxpricer.numerics.kernels import cis
 from jaxpricer.numerics.special import times
 
-GROUP = 8
+GROUP = 16
 _WIDE = 24
 
 _Pair = tuple[Array, Array]
@@ -21,14 +21,19 @@ _Pair = tuple[Array, Array]
 
 @jax.jit
 def _by_matrix(coefficients: Array, angle: Array, first: Array) -> Array:
-    """With `k = 8 k1 + k0`, the sum is a small matrix product, and needs a sine for each `k1` and `k0` alone."""
-    groups = coefficients.shape[-1] // GROUP
-    orders = jnp.concatenate([np.arange(float(GROUP)), first + GROUP * np.arange(float(groups))])
+    """Each group of terms is taken about its middle, so the sum is a small matrix product, and needs few sines."""
+    half, grouped = GROUP // 2, coefficients.reshape(len(angle), -1, GROUP)
+    above, below = grouped[..., half:], grouped[..., half - 1 :: -1]
+    matrix = jnp.concatenate([above + below, 1j * (above - below)], 2)
+    middles = first + half - 0.5 + GROUP * np.arange(float(grouped.shape[1]))
+    near, far = _waves(angle, np.arange(half) + 0.5), _waves(angle, middles)
+    return (jnp.einsum("rgk,rkw->rgw", jnp.concatenate([matrix.real, -matrix.imag], 1), near) * far).sum(1)
+
+
+def _waves(angle: Array, orders: Array | np.ndarray) -> Array:
+    """Cosines above sines, for each row."""
     turn = store(cis(angle[:, None] * orders[None, :, None]))
-    near, far = (jnp.concatenate([part.real, part.imag], 1) for part in (turn[:, :GROUP], turn[:, GROUP:]))
-    a, b = (part.reshape(-1, groups, GROUP) for part in (coefficients.real, coefficients.imag))
-    matrix = jnp.concatenate([jnp.concatenate([a, -b], 2), jnp.concatenate([-b, -a], 2)], 1)
-    return (jnp.einsum("rgk,rkw->rgw", matrix, near) * far).sum(1)
+    return jnp.concatenate([turn.real, turn.imag], 1)
 
 
 def _horner(terms: list[_Pair], z: _Pair) -> _Pair:

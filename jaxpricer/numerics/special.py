@@ -8,7 +8,9 @@ from jax import Array, lax
 
 from jaxpricer.numerics import kernels
 
+_SMALL = 0.004
 _LOG1P_RATIO = [(-1) ** n / (n + 1) for n in range(6)]
+_LOG1P_RATIO_SLOPE = [(-1) ** n * n / (n + 1) for n in range(1, 7)]
 _EXPM1_RATIO = [1 / math.factorial(n + 1) for n in range(10)]
 
 
@@ -68,13 +70,23 @@ def sqrt(z: Array) -> Array:
 sqrt.defjvps(lambda tangent, value, _: (0.5 * reciprocal(value)) * tangent)
 
 
+@jax.custom_jvp
 @jax.jit
 def log1p_ratio(x: Array) -> Array:
     """`log(1 + x) / x`, real or complex."""
-    small = norm(x) < 0.004**2
+    small = norm(x) < _SMALL**2
     safe = jnp.where(small, 1.0, x)
     series = kernels.polynomial(jnp.where(small, x, 0.0), _LOG1P_RATIO)
     return jnp.where(small, series, log(1 + safe) * reciprocal(safe))
+
+
+@log1p_ratio.defjvp
+def _log1p_ratio_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    x, value = primals[0], log1p_ratio(*primals)
+    small = norm(x) < _SMALL**2
+    series = kernels.polynomial(jnp.where(small, x, 0.0), _LOG1P_RATIO_SLOPE)
+    slope = (1 - (1 + x) * value) * reciprocal(jnp.where(small, 1.0, x * (1 + x)))
+    return value, jnp.where(small, series, slope) * tangents[0]
 
 
 @jax.jit

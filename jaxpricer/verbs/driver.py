@@ -143,7 +143,7 @@ def run(
     plan, tiles = book.tiled(runner.sizes(_sizes(model, first)))
     parts = runner.run(kernel, job, model, tiles, tolerance)
     results = _gathered(plan, parts, only)
-    if not wants_contour and not results.status.any():
+    if not wants_contour and not np.count_nonzero(results.status):
         return book, results
     results = results if only is None else _gathered(plan, parts)
     for settings in finer:

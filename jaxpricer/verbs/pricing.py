@@ -88,7 +88,8 @@ def price(model: Model, product: Product, method: Method = "auto", *, tolerance:
 
 
 def require_ok(status: Values) -> None:
-    if not is_traced(status) and status.any():
+    """Raise for the first failure, unless a caller's `jit` is tracing, even if only with concrete arguments."""
+    if not isinstance(status, jax.core.Tracer) and np.count_nonzero(status) and not is_traced(as_array(status)):
         failed = np.argwhere(np.atleast_1d(status))
         first = Status(int(np.atleast_1d(status)[tuple(failed[0])]))
         raise PricingError(

@@ -12,6 +12,7 @@ import pytest
 from support import BLACK, output, run, write
 
 import jaxpricer as jp
+from jaxpricer import kernel_cache
 from jaxpricer.cli import cache, terminal
 
 CLEAN = "name,type,strike,expiry,notional\nMüller,put,1100.5,2024-12-20,2.5\nb,call,95,2025-03-04,-1000\n"
@@ -171,5 +172,7 @@ def test_help_imports_no_jax():
 def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch, capsys):
     tmp_path.chmod(0o777)
     monkeypatch.setenv("JAXPRICER_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(kernel_cache, "_folder", tmp_path)
     cache.enable(is_off=False)
     assert "others may write" in capsys.readouterr().err
+    assert kernel_cache._folder is None
