@@ -81,7 +81,9 @@ class _Support(NamedTuple):
 def _support(transform: Transform, request: Request) -> _Support:
     """The range of the series, by Chernoff's bounds, which heavy tails cannot mislead as they do cumulants."""
     origin, share = _origin(request), request.aim / 4
-    distance = origin + np.append(10 * _LADDER, 16 * _LADDER)[None] / request.deviation[:, None]
+    # With damping the last rungs are the mass and the mean, which are finite when no higher moment is.
+    rungs = np.append(_LADDER[:-1], 0.0) if origin else _LADDER
+    distance = origin + np.append(10 * rungs, 16 * rungs)[None] / request.deviation[:, None]
     bounds = transform.bound(settle(origin + np.repeat([-1, 1], len(_LADDER))[None] * distance))
     ends = (jnp.maximum(bounds - jnp.log(share), 1) / distance).reshape(len(bounds), 2, -1).min(2)
     found = (ends < 1e4).all(1, keepdims=True)
