@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -130,12 +131,15 @@ def _fit(objective: Objective, starts: np.ndarray, warm_ups: list[Any], limit: i
     weight, iterations = objective.inputs.weight, 0
     correction, rows = np.zeros(len(weight)), slice(len(weight))
     tell("compiling and fitting")
-    for penalty in warm_ups:
-        outcome = objective.descend(starts, correction, min(limit, 40), penalty=penalty)
-        starts, iterations = np.broadcast_to(outcome.point, starts.shape), iterations + outcome.iterations
+    with ThreadPoolExecutor(1) as beside:  # the two long compilations share the wait
+        beside.submit(objective.compile_truth)
+        for penalty in warm_ups:
+            outcome = objective.descend(starts, correction, min(limit, 40), penalty=penalty)
+            starts, iterations = np.broadcast_to(outcome.point, starts.shape), iterations + outcome.iterations
+        outcome = objective.descend(starts, correction, limit)
     best: Any = None
     for turn in range(_MOST_ROUNDS):
-        outcome = objective.descend(starts, correction, limit)
+        outcome = objective.descend(starts, correction, limit) if turn else outcome
         if not np.isfinite(outcome.loss) and best is None:
             _explain_failure(objective, objective.truth(objective.model_at(starts[0])))
         starts, iterations = np.broadcast_to(outcome.point, starts.shape), iterations + outcome.iterations

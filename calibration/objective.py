@@ -1,6 +1,7 @@
 """The least-squares problem: fast residuals for the compiled loop, and the true ones that correct them."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -76,7 +77,7 @@ def _fast_values(structure: Structure, inputs: Inputs, z: Array) -> Array:
     return jnp.concatenate([values, swaps.rate])
 
 
-@ext.compiled
+@functools.partial(ext.compiled, work=lambda *_: ext.Work.INTRICATE)
 def _descend(structure: Structure, inputs: Inputs, starts: Array, max_iterations: Array) -> optimiser.Outcome:
     def room(z: Array) -> Array:
         return ext.correlation_room(_model_at(structure, inputs, z))
@@ -161,6 +162,12 @@ class Objective:
         inputs = self.inputs._replace(target=self.inputs.target - correction, **changes)
         outcomes = jax.device_get(_descend(self.structure, inputs, starts, max_iterations))
         return optimiser.Outcome(*(field[outcomes.loss.argmin()] for field in outcomes))
+
+    def compile_truth(self) -> None:
+        """A PDE's kernel serves any quotes, so it can be made before they are fitted."""
+        settings = ext.ladder(self.method, self.model)[0]
+        if not self.quotes._are_caps and self.model._solves_pde(settings.approximation):
+            jp.evaluate(self.model, jp.European(strike=self.quotes.strike[0], expiry=self.quotes.expiry[0]), settings)
 
     def truth(self, model: ext.Model) -> Truth:
         vol, price, status = (np.zeros(len(self.quotes), kind) for kind in (float, float, int))

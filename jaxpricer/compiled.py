@@ -1,7 +1,9 @@
 """Kernels compiled for bare calls."""
 
 import contextlib
+import enum
 import functools
+import threading
 import time
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -18,20 +20,31 @@ Result = TypeVar("Result")
 _MOST_KEPT = 96  # each is mapped into memory in many parts, and the system limits the number of maps
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _POLL_SECONDS = 3e-4
+_TRACING = threading.RLock()  # threads gain nothing by tracing together, but one can compile while the next traces
+
+
+class Work(enum.Enum):
+    """How a CPU does best to compile a kernel. JAX 0.11 and later have only the ordinary way."""
+
+    ORDINARY = enum.auto()
+    SMALL = enum.auto()
+    """Too little to share among threads. The function returns a tuple of arrays."""
+    INTRICATE = enum.auto()
+    """Many operations on short arrays. XLA's older emitters compile them a third sooner, into code as fast."""
 
 
 @jax.tree_util.register_static
 class compiled(Generic[Result]):
     """As `jax.jit`, but concrete arguments give concrete results even inside a trace, and may use the disk cache.
 
-    `is_small` takes the arguments' shapes, and tells whether the work is too little to share among threads. A function
-    that can be small returns a tuple of arrays.
+    `work` is given the arguments' shapes.
     """
 
-    def __init__(self, function: Callable[..., Result], is_small: Callable[..., bool] = lambda *_: False) -> None:
+    def __init__(self, function: Callable[..., Result], work: Callable[..., Work] = lambda *_: Work.ORDINARY) -> None:
         functools.update_wrapper(self, function)
-        self.function, self.is_small, self._traced = function, is_small, jax.jit(function)
+        self.function, self.work, self._traced = function, work, jax.jit(function)
 
     def __call__(self, *arguments: Any) -> Result:
         leaves, tree = jax.tree_util.tree_flatten(arguments)
@@ -63,17 +76,15 @@ def _executable(kernel: compiled[Any], tree: Any, kinds: tuple[Any, ...], device
 
     each = [kind and jax.ShapeDtypeStruct(*kind[:2], sharding=kind[2]) for kind in kinds]
     shapes = jax.ShapeDtypeStruct((kinds.count(None),), float), *(shape for shape in each if shape is not None)
-    is_small = jax.default_backend() == "cpu" and kernel.is_small(*tree.unflatten(each))
-    executable = kernel_cache.fetch(
-        kernel.function, (tree, kinds, device), lambda: _compile(unpacked, shapes, is_small)
-    )
-    return functools.partial(_run_and_poll, executable) if is_small else executable
+    work = kernel.work(*tree.unflatten(each)) if jax.default_backend() == "cpu" else None
+    executable = kernel_cache.fetch(kernel.function, (tree, kinds, device), lambda: _compile(unpacked, shapes, work))
+    return functools.partial(_run_and_poll, executable) if work is Work.SMALL else executable
 
 
 register_backend_cache(_executable, "jaxpricer's kernels")  # for `jax.clear_caches`
 
 
-def _compile(function: Callable[..., Any], shapes: tuple[Any, ...], is_small: bool) -> Any:
+def _compile(function: Callable[..., Any], shapes: tuple[Any, ...], work: Work | None) -> Any:
     @functools.wraps(function)
     def as_one_routine(*arguments: Any) -> Any:
         """Marked as XLA marks its own small loops, which it then runs on one thread. Later versions ignore the mark."""
@@ -82,10 +93,16 @@ def _compile(function: Callable[..., Any], shapes: tuple[Any, ...], is_small: bo
         (first, *rest), tree = jax.tree.flatten(jax.jit(function)(*arguments))
         return tree.unflatten([set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest])
 
-    if is_small and jax.__version_info__ < (0, 11):
+    def lower(function: Callable[..., Any]) -> Any:
+        with _TRACING:
+            return jax.jit(function).lower(*shapes)
+
+    has_choice = jax.__version_info__ < (0, 11)
+    if work is Work.SMALL and has_choice:
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # some operations cannot be part of one
-            return jax.jit(as_one_routine).lower(*shapes).compile(_CPU_OPTIONS | _NO_LIBRARY_CALLS)
-    return jax.jit(function).lower(*shapes).compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+            return lower(as_one_routine).compile(_CPU_OPTIONS | _NO_LIBRARY_CALLS)
+    options = _CPU_OPTIONS | _OLDER_EMITTERS if work is Work.INTRICATE and has_choice else _CPU_OPTIONS
+    return lower(function).compile(options if work else None)
 
 
 def _run_and_poll(executable: Callable[..., Any], *arguments: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxpricer.atomic import atomic_path, write_text
-from jaxpricer.compiled import compiled
+from jaxpricer.compiled import Work, compiled
 from jaxpricer.engines.settings import check_count
 from jaxpricer.errors import unknown
 from jaxpricer.files.model_file import load_completed
@@ -51,6 +51,7 @@ __all__ = [
     "Sizes",
     "Table",
     "Values",
+    "Work",
     "arrange",
     "as_numbers",
     "atomic_path",

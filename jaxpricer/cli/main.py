@@ -1,5 +1,6 @@
 """The `jaxpricer` command. Commands import what they need when they run, so that `--help` is quick."""
 
+import gc
 from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any
@@ -154,4 +155,5 @@ def build() -> typer.Typer:
 
 
 def main() -> None:
+    gc.set_threshold(200_000)  # importing and tracing make many objects, and little garbage
     build()(prog_name="jaxpricer")

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpricer.compiled import compiled
+from jaxpricer.compiled import Work, compiled
 from jaxpricer.engines.settings import Answer, Fourier, Request
 from jaxpricer.models.model import Model
 from jaxpricer.models.names import check_single
@@ -62,11 +62,13 @@ class Market(NamedTuple):
         return cls(model.domestic._log_discount(legs.expiry), model._log_growth(legs.expiry), start)
 
 
-def _is_small(job: Job, model: Model, legs: Legs, _: Values) -> bool:
-    return legs.expiry.size <= 10 and legs.strike.size <= 320 and not model._solves_pde(job.settings.approximation)
+def _work(job: Job, model: Model, legs: Legs, _: Values) -> Work:
+    if legs.expiry.size > 10 or legs.strike.size > 320:
+        return Work.ORDINARY
+    return Work.INTRICATE if model._solves_pde(job.settings.approximation) else Work.SMALL
 
 
-@functools.partial(compiled, is_small=_is_small)
+@functools.partial(compiled, work=_work)
 def value_tile(job: Job, model: Model, legs: Legs, tolerance: Values) -> Valued:
     """The dates have an entry for each row, and the other terms a row of entries."""
     return value_on(job, model, legs, tolerance, Market.read(model, legs))
