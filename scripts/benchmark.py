@@ -6,59 +6,26 @@ Errors are the largest absolute ones against a reference. The surfaces and their
 import argparse
 import dataclasses
 import math
-import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
 import QuantLib as ql
+import waiting
+from timing import HEADER, Side, row
 
 import calibration
 import jaxpricer as jp
 from jaxpricer.cli import example_files
+from jaxpricer.compiled import compiled
 from jaxpricer.numerics.fourier_sum import fourier_sum
 
 VOLATILITY = jp.Heston(v0=0.04, kappa=1.5, theta=0.05, sigma=0.3, rho=-0.6)
 FACTOR = jp.Factor(mean_reversion=0.05, sigma=0.01)
 HESTON = jp.Hybrid(spot=100.0, volatility=VOLATILITY, domestic=jp.Rates(rate=0.02))
 HYBRID = dataclasses.replace(HESTON, domestic=jp.Rates(rate=0.02, factors=[FACTOR]), correlation={"index.d1": 0.5})
-
-
-class Timed(NamedTuple):
-    seconds: float
-    first: float
-    value: Any
-
-
-def timed(work: Callable[[], Any], budget: float = 1.0) -> Timed:
-    times: list[float] = []
-    while len(times) < 2 or sum(times[1:]) < budget:
-        began = time.perf_counter()
-        value = jax.block_until_ready(work())
-        times.append(time.perf_counter() - began)
-    return Timed(float(np.median(times[1:])), times[0], value)
-
-
-def row(work: str, ours: Timed, peer: str, theirs: Timed, reference: Any = None) -> None:
-    errors = [
-        "" if reference is None else f"{np.max(abs(np.asarray(side.value) - reference)):.0e}" for side in (ours, theirs)
-    ]
-    times = [f"{side.seconds * 1e3:,.{2 if side.seconds < 0.1 else 0}f}" for side in (ours, theirs)]
-    ratio = theirs.seconds / ours.seconds
-    cells = (
-        work,
-        times[0],
-        errors[0],
-        f"{ours.first:.1f}",
-        peer,
-        times[1],
-        errors[1],
-        f"{ratio:,.{2 if ratio < 10 else 0}f}",
-    )
-    print("| " + " | ".join(cells) + " |", flush=True)
 
 
 def surface(expiries: int, strikes: int) -> jp.European:
@@ -68,11 +35,11 @@ def surface(expiries: int, strikes: int) -> jp.European:
     )
 
 
-def fastest(engines: dict[str, Any], options: jp.European, reference: np.ndarray, limit: float) -> tuple[str, Timed]:
+def fastest(engines: dict[str, Any], options: jp.European, reference: np.ndarray, limit: float) -> tuple[str, Side]:
     """The first of these, which run from quick to slow, that is accurate enough."""
     for name, engine in engines.items():
         if abs((prices := peers.pricer(engine, options))() - reference).max() <= limit:
-            return name, timed(prices)
+            return name, Side(prices)
     raise RuntimeError(f"none of {list(engines)} is within {limit}")
 
 
@@ -83,25 +50,25 @@ def h1hw(_: Any) -> None:
     }
     for shape in (10, 7), (40, 250):
         options, name = surface(*shape), "H1-HW, {} x {}".format(*shape)
+        ours = Side(lambda options=options: jp.price(HYBRID, options, "h1hw"))
         reference = np.asarray(jp.price(HYBRID, options, "h1hw", tolerance=1e-11))
-        ours = timed(lambda options=options: jp.price(HYBRID, options, "h1hw"))
-        default = timed(peers.pricer(ql.AnalyticH1HWEngine(*models, 0.5), options))
+        default = Side(peers.pricer(ql.AnalyticH1HWEngine(*models, 0.5), options))
         row(name, ours, "AnalyticH1HWEngine, default", default, reference)
         row(name, ours, *fastest(engines, options, default.value, 1e-6), reference)
         jitted = jax.jit(lambda model, options=options: jp.price(model, options, "h1hw"))
-        row(f"{name}, under jit", timed(lambda jitted=jitted: jitted(HYBRID)), "our bare call", ours)
+        row(name, ours, "the same call under jit", Side(lambda jitted=jitted: jitted(HYBRID)), reference)
 
 
 def heston(_: Any) -> None:
     import pyfeng
 
     options, model, name = surface(40, 250), peers.heston(HESTON), "Heston, 40 x 250"
-    reference, ours = peers.pricer(peers.precise_engine(HESTON), options)(), timed(lambda: jp.price(HESTON, options))
+    reference, ours = peers.pricer(peers.precise_engine(HESTON), options)(), Side(lambda: jp.price(HESTON, options))
     row(
         name,
         ours,
         "AnalyticHestonEngine, default",
-        timed(peers.pricer(ql.AnalyticHestonEngine(model), options)),
+        Side(peers.pricer(ql.AnalyticHestonEngine(model), options)),
         reference,
     )
     families = [
@@ -118,19 +85,19 @@ def heston(_: Any) -> None:
         return np.array([pricer.price(k, 100.0, t) for k, t in zip(options.strike, options.expiry[:, 0], strict=True)])
 
     for kind in pyfeng.HestonFft, pyfeng.HestonCos:
-        row(name, ours, f"PyFENG {kind.__name__}, default", timed(lambda kind=kind: with_pyfeng(kind)), reference)
+        row(name, ours, f"PyFENG {kind.__name__}, default", Side(lambda kind=kind: with_pyfeng(kind)), reference)
     # No number of terms brings it to our accuracy, so this is only its fast end.
-    row(name, ours, "PyFENG HestonCos, 64 terms", timed(lambda: with_pyfeng(kind, n_cos=64)), reference)
+    row(name, ours, "PyFENG HestonCos, 64 terms", Side(lambda: with_pyfeng(kind, n_cos=64)), reference)
 
 
 def exact(_: Any) -> None:
     options = jp.European(strike=[70.0, 90.0, 120.0, 160.0, 220.0], expiry=10.0)
     reference = np.asarray(jp.price(HYBRID, options, jp.Cosine(grid=36, steps=28, frequencies=48), tolerance=1e-8))
-    ours, name = timed(lambda: jp.price(HYBRID, options)), "Exact Heston-Hull-White, 5 strikes"
+    ours, name = Side(lambda: jp.price(HYBRID, options)), "Exact Heston-Hull-White, 5 strikes"
     rates = peers.hull_white(HYBRID, ql.HullWhiteProcess)
     engine = ql.FdHestonHullWhiteVanillaEngine(peers.heston(HYBRID), rates, 0.5)
-    row(name, ours, "FdHestonHullWhiteVanillaEngine, default", timed(peers.pricer(engine, options), 0), reference)
-    one = timed(peers.pricer(engine, jp.European(strike=120.0, expiry=10.0)), 0)
+    row(name, ours, "FdHestonHullWhiteVanillaEngine, default", Side(peers.pricer(engine, options)), reference)
+    one = Side(peers.pricer(engine, jp.European(strike=120.0, expiry=10.0)))
     row(name, ours, "the same, for one strike alone", one)
 
 
@@ -141,16 +108,16 @@ def greeks(_: Any) -> None:
         return jp.price(model, options, "h1hw").sum()
 
     gradient, price = jax.jit(jax.grad(value)), jax.jit(value)
-    row("A book's gradient, 40 x 250", timed(lambda: gradient(HYBRID)), "our price", timed(lambda: price(HYBRID)))
+    row("A book's gradient, 40 x 250", Side(lambda: gradient(HYBRID)), "our price", Side(lambda: price(HYBRID)))
 
     # Central differences need a model up and down for each number, two more for theta and four for vanna.
     numbers = jp.parameters(HYBRID)
     models = [jp.with_parameters(HYBRID, {name: v + h}) for name, v in numbers.items() for h in (1e-4, -1e-4)]
     models += [HYBRID] * 7
-    bumped = timed(lambda: [jp.price(model, options, "h1hw") for model in models])
+    bumped = Side(lambda: [jp.price(model, options, "h1hw") for model in models])
     row(
         "Every Greek of 10,000 options",
-        timed(lambda: jp.greeks(HYBRID, options, "h1hw")),
+        Side(lambda: jp.greeks(HYBRID, options, "h1hw")),
         f"our price, {len(models)} times",
         bumped,
     )
@@ -177,7 +144,7 @@ def calibrate(arguments: Any) -> None:
         model.calibrate(helpers, ql.LevenbergMarquardt(1e-8, 1e-8, 1e-8), ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8))
         return math.sqrt(np.mean([helper.calibrationError() ** 2 for helper in helpers]))
 
-    ours, peer = timed(lambda: calibration.calibrate(start, quotes).rmse), timed(theirs)
+    ours, peer = Side(lambda: calibration.calibrate(start, quotes).rmse), Side(theirs)
     work = f"Heston fit, {len(quotes)} quotes, {1e4 * ours.value:.1f} bp"
     row(work, ours, f"Levenberg-Marquardt, 64 nodes, {1e4 * peer.value:.1f} bp", peer)
 
@@ -187,7 +154,7 @@ def implied(_: Any) -> None:
     vol = rng.uniform(0.05, 0.8, 10**6)
     strike = np.exp(vol * rng.uniform(0, 4, 10**6))
     price = np.asarray(jp.black_price(vol=vol, forward=1.0, strike=strike, expiry=1.0))
-    ours = timed(lambda: jp.black_implied_vol(price, forward=1.0, strike=strike, expiry=1.0).vol)
+    ours = Side(lambda: jp.black_implied_vol(price, forward=1.0, strike=strike, expiry=1.0).vol)
     pairs, call, guess = list(zip(strike.tolist(), price.tolist(), strict=True)), ql.Option.Call, ql.nullDouble()
     inversions = {
         "blackFormulaImpliedStdDev, default": lambda: [ql.blackFormulaImpliedStdDev(call, k, 1.0, p) for k, p in pairs],
@@ -199,21 +166,21 @@ def implied(_: Any) -> None:
         ],
     }
     for name, invert in inversions.items():
-        row("A million implied volatilities", ours, name, timed(invert, 0), vol)
+        row("A million implied volatilities", ours, name, Side(invert), vol)
 
 
 def simulation(_: Any) -> None:
     option, paths, steps = jp.European(strike=100.0, expiry=2.0), 2**16, 32
-    ours = timed(lambda: jp.price(HESTON, option, jp.MonteCarlo(paths=paths, steps=steps)))
+    ours = Side(lambda: jp.price(HESTON, option, jp.MonteCarlo(paths=paths, steps=steps)))
     settings = {"timeStepsPerYear": steps, "antitheticVariate": True, "requiredSamples": paths // 2, "seed": 1}
-    theirs = timed(peers.pricer(ql.MCEuropeanHestonEngine(peers.process(HESTON), "pr", **settings), option))
+    theirs = Side(peers.pricer(ql.MCEuropeanHestonEngine(peers.process(HESTON), "pr", **settings), option))
     reference = peers.pricer(peers.precise_engine(HESTON), option)()
     row("Monte Carlo, 4.2 million path-steps", ours, "MCEuropeanHestonEngine", theirs, reference)
 
 
 def others(_: Any) -> None:
     options = surface(40, 250)
-    base = timed(lambda: jp.price(HYBRID, options, "h1hw"))
+    base = Side(lambda: jp.price(HYBRID, options, "h1hw"))
     ornstein = dataclasses.replace(
         HYBRID, volatility=jp.SchobelZhu(vol0=0.2, kappa=1.0, theta=0.2, sigma=0.15, rho=-0.6)
     )
@@ -231,24 +198,29 @@ def others(_: Any) -> None:
         "H1-HW, 40 x 250, ten factors": (many, options),
     }
     for name, case in cases.items():
-        row(name, timed(lambda case=case: jp.price(*case, "h1hw")), "our H1-HW, 40 x 250", base)
+        row(name, Side(lambda case=case: jp.price(*case, "h1hw")), "our H1-HW, 40 x 250", base)
 
-    # Both do eight floating-point operations for each term and angle. The product shows what the cores can reach.
-    coefficients, angles, matrix = jnp.ones((400, 128), complex), jnp.ones((400, 256)), jnp.ones((400, 256))
-    series, product, other = jax.jit(fourier_sum, static_argnums=3), jax.jit(jnp.matmul), jnp.ones((256, 512))
-    ours = timed(lambda: series(coefficients, angles, 0.5, False))
-    row("The COS sum, 105 Mflop", ours, "a matrix product of as many", timed(lambda: product(matrix, other)))
+    # A term at an angle takes eight floating-point operations. A large matrix product shows what the cores can reach.
+    coefficients, angles, matrix = np.ones((2048, 64), complex), np.ones((2048, 256)), jnp.ones((512, 512))
+    series, product = compiled(lambda *terms: fourier_sum(*terms, 0.5, False)), jax.jit(jnp.matmul)
+    terms = jax.device_put((coefficients, angles))
+    ours = Side(lambda: series(*terms))
+    row("The COS sum, 268 Mflop", ours, "a matrix product of as many", Side(lambda: product(matrix, matrix)))
+
+
+def commands(_: Any) -> None:
+    waiting.main()
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (h1hw, heston, exact, greeks, calibrate, implied, simulation, others)}
+    works = h1hw, heston, exact, greeks, calibrate, implied, simulation, others, commands
+    parts = {part.__name__: part for part in works}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--quotes", nargs=2, metavar=("MODEL", "QUOTES"), help="a Heston start and a surface to fit")
     arguments = parser.parse_args()
     print(f"JAX {jax.__version__} on {jax.default_backend()}, QuantLib {ql.__version__}\n")
-    print("| Work | Ours, ms | Error | First call, s | Against | Theirs, ms | Error | Theirs over ours |")
-    print("|---|--:|--:|--:|---|--:|--:|--:|")
+    print(HEADER)
     for name in arguments.only:
         parts[name](arguments)
 
