@@ -77,8 +77,7 @@ def _executable(kernel: compiled[Any], tree: Any, kinds: tuple[Any, ...], device
     each = [kind and jax.ShapeDtypeStruct(*kind[:2], sharding=kind[2]) for kind in kinds]
     shapes = jax.ShapeDtypeStruct((kinds.count(None),), float), *(shape for shape in each if shape is not None)
     work = kernel.work(*tree.unflatten(each)) if jax.default_backend() == "cpu" else None
-    executable = kernel_cache.fetch(kernel.function, (tree, kinds, device), lambda: _compile(unpacked, shapes, work))
-    return functools.partial(_run_and_poll, executable) if work is Work.SMALL else executable
+    return kernel_cache.fetch(kernel.function, (tree, kinds, device), lambda: _compile(unpacked, shapes, work))
 
 
 register_backend_cache(_executable, "jaxpricer's kernels")  # for `jax.clear_caches`
@@ -105,9 +104,9 @@ def _compile(function: Callable[..., Any], shapes: tuple[Any, ...], work: Work |
     return lower(function).compile(options if work else None)
 
 
-def _run_and_poll(executable: Callable[..., Any], *arguments: Any) -> Any:
+def poll(result: jax.Array) -> jax.Array:
     """Waking a thread that sleeps takes half as long as a small kernel, so the caller's stays awake for a moment."""
-    results, end = executable(*arguments), time.perf_counter() + _POLL_SECONDS
-    while not results[0].is_ready() and time.perf_counter() < end:
+    end = time.perf_counter() + _POLL_SECONDS
+    while not isinstance(result, jax.core.Tracer) and not result.is_ready() and time.perf_counter() < end:
         pass
-    return results
+    return result

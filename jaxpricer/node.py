@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import operator
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple, Self, TypeAlias, dataclass_transform
 
@@ -90,10 +91,10 @@ class Node:
         fixed = tuple(field.name for field in fields if "static" in field.metadata)
         moving = tuple(field.name for field in fields if "static" not in field.metadata)
         keys = [jax.tree_util.GetAttrKey(name) for name in moving]
+        read_moving, read_fixed = _reader(moving), _reader(fixed)
 
-        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
-            state = node.__dict__
-            return [state[name] for name in moving], tuple([state[name] for name in fixed])
+        def flatten(node: Node) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+            return read_moving(node.__dict__), read_fixed(node.__dict__)
 
         def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = flatten(node)
@@ -134,6 +135,13 @@ class Node:
         node = object.__new__(type(self))
         node.__dict__.update({field.name: self.__dict__[field.name] for field in fields_of(self)}, **changes)
         return node
+
+
+def _reader(names: tuple[str, ...]) -> Callable[[dict[str, Any]], tuple[Any, ...]]:
+    """Every bare call flattens its model, so this is as quick as Python allows."""
+    if len(names) > 1:
+        return operator.itemgetter(*names)
+    return (lambda state: (state[names[0]],)) if names else lambda _: ()
 
 
 def fields_of(node: Node | type[Node]) -> tuple[dataclasses.Field[Any], ...]:

@@ -20,6 +20,7 @@ from jaxpricer.numerics.special import safe_sqrt
 from jaxpricer.products.product import Form, Legs
 from jaxpricer.status import Status
 
+SMALL_TILE = 320
 _NO_VARIANCE = 1e-24
 
 
@@ -63,7 +64,7 @@ class Market(NamedTuple):
 
 
 def _work(job: Job, model: Model, legs: Legs, _: Values) -> Work:
-    if legs.expiry.size > 10 or legs.strike.size > 320:
+    if legs.expiry.size > 10 or legs.strike.size > SMALL_TILE:
         return Work.ORDINARY
     return Work.INTRICATE if model._solves_pde(job.settings.approximation) else Work.SMALL
 

@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -118,11 +118,11 @@ def run(
     tolerance: Values,
     smooth: bool = False,
     wants_contour: Callable[[Book, Any], np.ndarray] | None = None,
-    only: Collection[str] | None = None,
+    shortcut: Callable[[Book, Layout, list[Any]], Any] | None = None,
 ) -> tuple[Book, Any]:
     """The kernel's results for each flat leg: NumPy arrays if called bare, and otherwise traced.
 
-    Fields that are not among `only` may be None.
+    `shortcut` sees the tiles of a bare call's first attempt. What it returns, unless None, stands for the results.
     """
     if product._form.payoff == "path":
         raise InputError(f"{type(product).__name__} depends on the path, so it needs the method 'mc'")
@@ -142,10 +142,9 @@ def run(
 
     plan, tiles = book.tiled(runner.sizes(_sizes(model, first)))
     parts = runner.run(kernel, job, model, tiles, tolerance)
-    results = _gathered(plan, parts, only)
-    if not wants_contour and not np.count_nonzero(results.status):
+    if shortcut and (results := shortcut(book, plan, parts)) is not None:
         return book, results
-    results = results if only is None else _gathered(plan, parts)
+    results = _gathered(plan, parts)
     for settings in finer:
         again = results.status == Status.INACCURATE.value
         if wants_contour and isinstance(settings, Contour):
@@ -161,9 +160,8 @@ def run(
     return book, results
 
 
-def _gathered(plan: Layout, parts: list[Any], only: Collection[str] | None = None) -> Any:
-    fields = zip(parts[0]._fields, zip(*parts, strict=True), strict=True)
-    return parts[0]._make([plan.gather(tiles) if only is None or name in only else None for name, tiles in fields])
+def _gathered(plan: Layout, parts: list[Any]) -> Any:
+    return parts[0]._make(map(plan.gather, zip(*parts, strict=True)))
 
 
 def _keep_better(results: Any, chosen: np.ndarray, new: Any) -> None:

@@ -7,13 +7,15 @@ import numpy as np
 from jax import Array
 
 from jaxpricer import status as statuses
-from jaxpricer.engines.fourier import value_tile
+from jaxpricer.compiled import poll
+from jaxpricer.engines.fourier import SMALL_TILE, Valued, value_tile
 from jaxpricer.errors import PricingError
 from jaxpricer.models.model import Model
 from jaxpricer.node import Values, is_traced
 from jaxpricer.products.product import Product
 from jaxpricer.status import Status
 from jaxpricer.verbs import driver, methods, simulation
+from jaxpricer.verbs.layout import Layout
 from jaxpricer.verbs.methods import Method
 
 
@@ -82,9 +84,26 @@ def price(model: Model, product: Product, method: Method = "auto", *, tolerance:
     >>> round(float(jp.price(model, jp.European(strike=100.0, expiry=1.0))), 6)
     7.965567
     """
-    book, legs = value_legs(model, product, method, tolerance, only=("value", "status"))
+    book, legs = value_legs(model, product, method, tolerance, shortcut=_prices_if_all_ok)
+    if not isinstance(legs, Valued):
+        return legs
     require_ok(book.status(legs.status))
     return as_array(book.spoil(book.total(legs.value)))
+
+
+def _prices_if_all_ok(book: driver.Book, plan: Layout, parts: list[Valued]) -> Array | None:
+    if book.valid is not None:
+        return None
+    if len(parts) == 1 and plan.take.size <= SMALL_TILE:  # queued while the kernel still runs
+        prices = poll(_totals(parts[0].value, plan.put.reshape(book.shape)))
+    else:
+        prices = as_array(book.total(plan.gather([part.value for part in parts])))
+    return None if any(np.count_nonzero(np.asarray(part.status)) for part in parts) else prices
+
+
+@jax.jit
+def _totals(tile: Array, places: Array) -> Array:
+    return tile.ravel()[places].sum(-1)
 
 
 def require_ok(status: Values) -> None:
