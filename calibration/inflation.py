@@ -63,9 +63,7 @@ def with_curves(model: Any, path: str | os.PathLike[str], **reading: Any) -> tup
     for name, synonyms in _COLUMNS.items():
         if (column := table.find(synonyms)) is not None:
             parsed = table.numbers(column)
-            values = table.strictly(column, parsed) / (
-                100 if "%" in table.header[column] and not parsed.percent.any() else 1
-            )
+            values = table.strictly(column, table.in_header_unit(column, parsed))
             if "rate" in name and not parsed.percent.any() and (large := abs(values) > 0.5).any():
                 raise table.error("the rate seems to be in percent; put (%) in the header", int(large.argmax()), column)
             rows = np.flatnonzero(~np.isnan(values))

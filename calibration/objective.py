@@ -165,7 +165,7 @@ class Objective:
 
     def compile_truth(self) -> None:
         """A PDE's kernel serves any quotes, so it can be made before they are fitted."""
-        settings = ext.ladder(self.method, self.model)[0]
+        settings: Any = ext.ladder(self.method, self.model)[0]
         if not self.quotes._are_caps and self.model._solves_pde(settings.approximation):
             jp.evaluate(self.model, jp.European(strike=self.quotes.strike[0], expiry=self.quotes.expiry[0]), settings)
 

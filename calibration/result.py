@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxpricer as jp
 from calibration.quotes import Quotes
+from jaxpricer import extension as ext
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -50,8 +51,5 @@ class Fit:
         if not isinstance(variance, jp.Variance):
             return None
         parts = [variance.kappa, variance.theta, variance.sigma]
-        ends = np.array([*(knot for part in parts for knot in getattr(part, "until", ())), np.inf])
-        kappa, theta, sigma = (
-            p.values[np.searchsorted(p.until, ends)] if isinstance(p, jp.Piecewise) else p for p in parts
-        )
+        kappa, theta, sigma = (ext.value_at(part, np.append(ext.knots_of(parts), np.inf)) for part in parts)
         return float(np.min(np.where(sigma > 0, 2 * kappa * theta / np.maximum(sigma**2, 1e-100), np.inf)))

@@ -152,10 +152,7 @@ def with_term_structure(model: ext.Model, ends: np.ndarray, jumps: bool) -> ext.
         pieces = {}
         for name in names:
             old = 1.0 if getattr(node, name) is None else getattr(node, name)
-            values = (
-                old.values[np.searchsorted(old.until, ends - 1e-9)] if isinstance(old, jp.Piecewise) else 0 * ends + old
-            )
-            pieces[name] = jp.Piecewise(until=ends[:-1], values=values)
+            pieces[name] = jp.Piecewise(until=ends[:-1], values=ext.value_at(old, ends - 1e-9))
         return dataclasses.replace(node, **pieces)
 
     shaped = ["sigma", "rho"] if hasattr(model.volatility, "rho") else []

@@ -57,14 +57,19 @@ class compiled(Generic[Result]):
                 leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
                 if leaf.shape or leaf.dtype != np.float64:
                     arrays.append(leaf)
-                    kinds.append((leaf.shape, leaf.dtype, leaf.sharding if getattr(leaf, "committed", False) else None))
+                    kinds.append((leaf.shape, leaf.dtype, _place(leaf)))
                     continue
             numbers.append(leaf)
             kinds.append(None)
-        return _executable(self, tree, tuple(kinds), jax.config.jax_default_device)(np.array(numbers), *arrays)
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        return _executable(self, tree, tuple(kinds), device)(np.array(numbers), *arrays)
 
     def __repr__(self) -> str:
         return f"compiled({self.function.__module__}.{self.function.__qualname__})"
+
+
+def _place(array: Any) -> Any:
+    return array.sharding if getattr(array, "committed", False) else None
 
 
 @functools.lru_cache(_MOST_KEPT)
@@ -90,7 +95,7 @@ def _compile(function: Callable[..., Any], shapes: tuple[Any, ...], work: Work |
         from jax.experimental.xla_metadata import set_xla_metadata
 
         (first, *rest), tree = jax.tree.flatten(jax.jit(function)(*arguments))
-        return tree.unflatten([set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest])
+        return jax.tree.unflatten(tree, [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest])
 
     def lower(function: Callable[..., Any]) -> Any:
         with _TRACING:
@@ -104,7 +109,7 @@ def _compile(function: Callable[..., Any], shapes: tuple[Any, ...], work: Work |
     return lower(function).compile(options if work else None)
 
 
-def poll(result: jax.Array) -> jax.Array:
+def poll(result: Any) -> jax.Array:
     """Waking a thread that sleeps takes half as long as a small kernel, so the caller's stays awake for a moment."""
     end = time.perf_counter() + _POLL_SECONDS
     while not isinstance(result, jax.core.Tracer) and not result.is_ready() and time.perf_counter() < end:

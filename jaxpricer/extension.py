@@ -19,7 +19,7 @@ from jaxpricer.files.writer import write_table
 from jaxpricer.market.fx_delta import DeltaConventions, Expiry
 from jaxpricer.models.model import Model
 from jaxpricer.models.names import described, replaced, resolve
-from jaxpricer.node import NON_NEGATIVE, POSITIVE, Range, Values, as_numbers
+from jaxpricer.node import NON_NEGATIVE, POSITIVE, Range, Values, as_numbers, knots_of, value_at
 from jaxpricer.products.product import Product
 from jaxpricer.verbs.implied import evaluate_with_vol, fitted_vols, vol_of_price
 from jaxpricer.verbs.layout import Sizes, arrange
@@ -63,6 +63,7 @@ __all__ = [
     "fitted_vols",
     "forwards",
     "key",
+    "knots_of",
     "ladder",
     "load_completed",
     "load_trades",
@@ -72,6 +73,7 @@ __all__ = [
     "simulation",
     "type_codes",
     "unknown",
+    "value_at",
     "vol_of_price",
     "write_table",
     "write_text",

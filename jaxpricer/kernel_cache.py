@@ -73,9 +73,9 @@ def _load(path: Path) -> Any:
             return None
         with contextlib.suppress(OSError):
             os.utime(path)
-        parts, ids = pickle.loads(content[_DIGEST_BYTES:])
+        (code, takes, gives), ids = pickle.loads(content[_DIGEST_BYTES:])
         devices = [device for device in jax.devices() if device.id in ids]
-        return serialize_executable.deserialize_and_load(*parts, execution_devices=devices)
+        return serialize_executable.deserialize_and_load(code, takes, gives, execution_devices=devices)
     except (OSError, RuntimeError):
         return None
 

@@ -201,18 +201,25 @@ def knots_of(tree: Any) -> np.ndarray:
     return np.unique([knot for leaf in leaves if isinstance(leaf, Piecewise) for knot in leaf.until])
 
 
+def value_at(parameter: Values, time: Values) -> Values:
+    """A parameter's value at these times. A knot belongs to the piece that it ends."""
+    xp = namespace(parameter, time)
+    if not isinstance(parameter, Piecewise):
+        return xp.broadcast_to(parameter, np.shape(time))
+    return xp.asarray(parameter.values)[sum((knot < time for knot in parameter.until), np.zeros(np.shape(time), int))]
+
+
 def on_pieces(parameter: Values, knots: np.ndarray, piece: Values) -> Values:
     """A parameter's value on the numbered pieces between `knots`, which include its own."""
     if not isinstance(parameter, Piecewise):
         return jnp.broadcast_to(parameter, np.shape(piece))
-    own_piece = np.searchsorted(parameter.until, np.append(knots, np.inf))
-    return jnp.asarray(parameter.values)[own_piece][piece]
+    return jnp.asarray(value_at(parameter, np.append(knots, np.inf)))[piece]
 
 
 def at_time(tree: Any, time: Values) -> Any:
     """The tree with each piecewise parameter's value at one time."""
 
     def pick(leaf: Any) -> Values:
-        return jnp.asarray(leaf.values)[(np.array(leaf.until) < time).sum()] if isinstance(leaf, Piecewise) else leaf
+        return value_at(leaf, time) if isinstance(leaf, Piecewise) else leaf
 
     return jax.tree.map(pick, tree, is_leaf=lambda item: isinstance(item, Piecewise))

@@ -53,7 +53,8 @@ class Cosine(Fourier):
         ends, is_call = jnp.exp(line.ends.log.real), x >= 0
         mass, mean = ends[:, :1], ends[:, 1:]
         if request.is_digital:
-            value, root, scale = mass / 2 + jnp.where(is_call, 1.0, -1.0) * state.series, 1.0, 1.0
+            value = mass / 2 + jnp.where(is_call, 1.0, -1.0) * state.series
+            root = scale = jnp.ones_like(x)
         else:
             # The series is the mean of the lesser of index and strike, but for its images a range away.
             root, images = jnp.exp(x / 2), 1 / (1 + jnp.exp(width / 2))

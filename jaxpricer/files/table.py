@@ -131,6 +131,12 @@ class Table:
         except cells.Ambiguous as error:
             raise self.error(str(error), error.row, column) from None
 
+    def in_header_unit(self, column: int, parsed: Parsed) -> Parsed:
+        """A percent sign in the header counts for every cell, unless the cells have their own."""
+        if "%" not in self.header[column] or parsed.percent.any():
+            return parsed
+        return Parsed(parsed.values / 100, parsed.unreadable, np.ones(len(self), bool))
+
     def times(self, column: int, today: datetime.date | None) -> Parsed:
         """In years. Plain numbers under a header that names days or months are in that unit."""
         series = self.frame.to_series(column)

@@ -149,11 +149,12 @@ def from_table(table: Table, model: Model, simulated: bool) -> Trades:
         if users and (column := table.find(SYNONYMS[name])) is not None:
             columns[name] = column
             parsed = table.times(column, model.valuation_date) if name in _TIMES else table.numbers(column)
-            terms[name] = parsed.values / (100 if "%" in table.header[column] and not parsed.percent.any() else 1)
+            parsed = table.in_header_unit(column, parsed)
+            terms[name] = parsed.values
             missing = np.isnan(parsed.values) if name in ("strike", "expiry") else parsed.unreadable
             rule = f"must be years up to {LONGEST:g}, a tenor or a date" if name in _TIMES else "must be a number"
             reject(missing & np.any(users, 0), name, rule)
-            if name == "strike" and (parsed.percent.any() or "%" in table.header[column]):
+            if name == "strike" and parsed.percent.any():
                 levels = [members[cls] for cls in present if not issubclass(cls, Dated)]
                 in_percent = parsed.percent | ("%" in table.header[column])
                 reject(in_percent & np.any(levels, 0), name, "must be a level of the index, not a percentage")

@@ -101,5 +101,5 @@ class SchobelZhu(Volatility):
 
 
 def _nearly_one(exponent: Array) -> Array:
-    """`exp` of the small difference between two ways of splitting off a rate."""
+    """`exp` of the difference between two ways of splitting off a rate, which is below 0.004."""
     return 1 + exponent * (1 + exponent / 2 * (1 + exponent / 3 * (1 + exponent / 4)))

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxpricer.models.volatility import Move
 from jaxpricer.node import NON_NEGATIVE, Node, Values, knots_of, number, on_pieces
 from jaxpricer.numerics import black, kernels
-from jaxpricer.numerics.control import chain, pointwise
+from jaxpricer.numerics.control import chain, pointwise, store
 from jaxpricer.numerics.special import decay_integral, log1p_ratio, safe_sqrt
 
 _QE_SWITCH = 1.5
@@ -69,7 +69,7 @@ class Variance(Node):
         def integral(start: Array, *pieces: Array) -> Array:
             s = jnp.broadcast_to(nodes[:, None], (size, flat.size))
             s, exponent = chain(retreat, (s, jnp.zeros_like(s)), pieces, reverse=True)
-            return weights @ (1 - jnp.exp(-exponent - s * start[None]))
+            return weights @ (1 - jnp.exp(-store(exponent + s * start[None])))
 
         pieces = kappa * theta * elapsed, sigma**2 / 2 * elapsed, jnp.exp(-kappa * span)
         total = pointwise(integral)(self.v0 / unit.ravel(), *pieces).reshape(time.shape)

@@ -88,7 +88,7 @@ def value_legs(model: Model, product: Product, settings: MonteCarlo) -> tuple[Bo
     book, known = Book.of(product), None
     driver.check_spot(model, book)
     if not book.groups.size:
-        return book, Valued._make([np.zeros(0)] * 6)._replace(status=np.zeros(0, np.int8))
+        return book, Valued._make(np.zeros(0, np.int8 if name == "status" else float) for name in Valued._fields)
     models = [model._with(valuation_date=None)]
     if settings.control_variate:
         if not (isinstance(model, Hybrid) and model._is_linked) or product._form.payoff == "path":

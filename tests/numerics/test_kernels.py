@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxpricer as jp
-from jaxpricer.numerics import fourier_sum, kernels, quadrature, riccati, special
+from jaxpricer.numerics import control, fourier_sum, kernels, quadrature, riccati, special
 
 RNG = np.random.default_rng(0)
 
@@ -53,6 +53,34 @@ def test_fourier_sum_and_its_derivatives_match_the_plain_sum(width, reversible):
     ours = jax.jit(lambda: jax.jvp(lambda c, a: fourier_sum.fourier_sum(c, a, 5.0, reversible), *arguments))()
     np.testing.assert_allclose(ours, jax.jvp(plain, *arguments), atol=1e-9)
     np.testing.assert_allclose(ours[0], plain(coefficients, angle), atol=2e-12)
+
+
+@pytest.mark.parametrize("width", [8, 256], ids=["matrix", "horner"])
+def test_a_block_of_the_cosine_sum_is_within_a_few_ulps_of_its_terms(width):
+    coefficients = (RNG.normal(size=(20, 64)) + 1j * RNG.normal(size=(20, 64))) * 0.8 ** np.arange(64)
+    angle = np.round(RNG.uniform(-2 * np.pi, 2 * np.pi, (20, width)) * 2**30) / 2**30  # so that its multiples are exact
+    plain = (coefficients[:, None] * jnp.exp(1j * angle[..., None] * (0.5 + np.arange(64)))).real.sum(-1)
+    ours = fourier_sum.fourier_sum(coefficients, angle, 0.5, False)
+    assert (abs(np.asarray(ours - plain)) <= 6 * np.spacing(abs(coefficients).sum(1, keepdims=True))).all()
+
+
+def test_slope_of_the_log_ratio_on_both_sides_of_its_series():
+    z = np.array([1e-9j, 0.0039, 0.0041, -0.003 + 0.003j, -0.999, 50.0, -3 + 1j])
+    with mp.workdps(40):
+        expected = [complex(mp.diff(lambda x: mp.log1p(x) / x, x)) for x in z]
+    np.testing.assert_allclose(jax.jvp(special.log1p_ratio, (z,), (np.ones_like(z),))[1], expected, rtol=1e-10)
+
+
+def test_pointwise_keeps_first_and_second_derivatives():
+    def function(x, rows):
+        return jnp.sin(x * rows[0]) * rows[1]
+
+    x, rows = RNG.normal(size=3), RNG.normal(size=(2, 3))
+    ours, plain = (
+        jax.tree.leaves(jax.jit(jax.hessian(each, (0, 1)))(x, rows)) for each in (control.pointwise(function), function)
+    )
+    for found, expected in zip(ours, plain, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-14)
 
 
 def test_riccati_step_matches_an_ode_solver_from_any_start():

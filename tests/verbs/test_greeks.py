@@ -2,7 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from support import BLACK, HYBRID
+from support import BLACK, HESTON, HYBRID, ROOT
 
 import jaxpricer as jp
 
@@ -82,3 +82,32 @@ def test_curve_greeks_theta_and_a_held_base_for_a_cap():
     assert greeks.rho_foreign == pytest.approx(central(real_shifted, 1e-5), rel=1e-6)
     later = slope(lambda h: jp.price(model, dataclasses.replace(held, start=-h, expiry=4 - h)), 1e-3)
     assert greeks.theta == pytest.approx(float(later), rel=1e-6)
+
+
+ORNSTEIN = dataclasses.replace(HYBRID, volatility=jp.SchobelZhu(vol0=0.2, kappa=1.0, theta=0.22, sigma=0.15, rho=-0.5))
+MARKET = jp.load_model(ROOT / "tests/files/format_1/market.toml")
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("model", "product", "method"),
+    [
+        pytest.param(HESTON, jp.ForwardStart(strike=[0.9, 1.2], start=1.0, expiry=3.0), "auto", id="forward start"),
+        pytest.param(HESTON, jp.Digital(strike=[90.0, 120.0], expiry=2.0), "auto", id="digital", marks=slow),
+        pytest.param(ORNSTEIN, CALLS, "auto", id="schobel-zhu", marks=slow),
+        pytest.param(HYBRID, jp.Performance(strike=[0.9, 1.2], start=1.0, expiry=3.0), "h1hw", id="ratio", marks=slow),
+        pytest.param(MARKET, jp.YearOnYearCap(strike=[0.01, 0.03], expiry=2.0), "freeze1", id="libor", marks=slow),
+    ],
+)
+def test_greeks_of_other_models_and_payoffs_match_differences(model, product, method):
+    greeks = jp.greeks(model, product, method)
+
+    def price(name, value):
+        return jp.price(jp.with_parameters(model, {name: value}), product, method, tolerance=1e-9)
+
+    for name, value in jp.parameters(model).items():
+        expected = (central if value else slope)(lambda h, n=name, v=value: price(n, v + h), 2e-3 * value or 1e-4)
+        np.testing.assert_allclose(greeks.parameters[name], expected, rtol=1e-5, atol=1e-7, err_msg=name)
+    if model.spot is not None:
+        gamma = central(lambda h: central(lambda k: price("spot", 100 + h + k), 0.3), 0.3)
+        np.testing.assert_allclose(greeks.gamma, gamma, rtol=1e-5, atol=1e-9)

@@ -3,6 +3,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import peers
 import pytest
 from scipy import stats
 from support import BLACK, HESTON, HYBRID
@@ -51,6 +52,21 @@ def test_hessian_in_spot_is_gamma(model):
 
 def test_concrete_arguments_work_inside_a_trace():
     assert jax.jit(lambda x: x * jp.price(BLACK, CALLS))(1.0) == pytest.approx(jp.price(BLACK, CALLS))
+
+
+def test_a_concrete_failure_inside_a_trace_is_nan_as_a_traced_one_is():
+    short = jp.Cosine(terms=64)
+    assert np.isnan(jax.jit(lambda: jp.price(HESTON, CALLS, short, tolerance=1e-30))()).all()
+    with pytest.raises(jp.PricingError, match="6 of 6 prices failed"):
+        jp.price(HESTON, CALLS, short, tolerance=1e-30)
+
+
+def test_the_range_is_found_where_no_moment_above_the_first_is_finite():
+    values = {"v0": 0.4, "kappa": 0.2, "theta": 0.4, "sigma": 1.4, "rho": 0.8}
+    model = dataclasses.replace(HESTON, volatility=jp.Heston(**values))
+    calls = jp.European(strike=[50.0, 130.0, 400.0], expiry=[[10.0], [30.0]])
+    expected = peers.pricer(peers.precise_engine(model), calls)()
+    np.testing.assert_allclose(jp.price(model, calls, jp.Cosine()), expected, rtol=0, atol=1e-6)
 
 
 def test_a_flat_list_keeps_its_order_whatever_its_grouping():
