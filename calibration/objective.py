@@ -167,7 +167,8 @@ class Objective:
         """A PDE's kernel serves any quotes, so it can be made before they are fitted."""
         settings: Any = ext.ladder(self.method, self.model)[0]
         if not self.quotes._are_caps and self.model._solves_pde(settings.approximation):
-            jp.evaluate(self.model, jp.European(strike=self.quotes.strike[0], expiry=self.quotes.expiry[0]), settings)
+            one = jp.European(strike=self.quotes.strike[0], expiry=self.quotes.expiry[0])
+            ext.evaluate_with_vol(self.model, one, settings, None)
 
     def truth(self, model: ext.Model) -> Truth:
         vol, price, status = (np.zeros(len(self.quotes), kind) for kind in (float, float, int))

@@ -84,6 +84,10 @@ def main() -> None:
     if arguments.which == "heston":
         return report(heston_misses(arguments.models))
     report(correlated_misses(arguments.models or 100))
+    first_try = [
+        jp.evaluate(model, puts, jp.Cosine()).ok.all() for model, puts in correlated_cases(arguments.models or 100)
+    ]
+    print(f"on the one grid that jit uses, {np.mean(first_try):.0%} of the models have every price ok")
     scores = []
     for seed, (model, puts) in enumerate(correlated_cases(20)):
         simulated = jp.evaluate(model, puts, jp.MonteCarlo(key=seed, paths=100_000))

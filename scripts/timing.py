@@ -47,7 +47,7 @@ def row(work: str, ours: Side, peer: str, theirs: Side, reference: Any = None) -
     seconds = medians(ours, theirs)
     times = [f"{time * 1e3:,.{2 if time < 0.1 else 0}f}" for time in seconds]
     ratio = seconds[1] / seconds[0]
-    verdict = f"1/{1 / ratio:.1f}" if ratio < 0.9 else f"{ratio:,.{1 if ratio < 10 else 0}f}"
+    verdict = f"1/{1 / ratio:.1f}" if ratio < 1 else f"{ratio:,.{1 if ratio < 10 else 0}f}"
     print(
         "|",
         " | ".join([work, times[0], errors[0], f"{ours.first:.1f}", peer, times[1], errors[1], verdict]),

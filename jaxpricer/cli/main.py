@@ -1,5 +1,6 @@
 """The `jaxpricer` command. Commands import what they need when they run, so that `--help` is quick."""
 
+import atexit
 import gc
 from importlib import metadata
 from pathlib import Path
@@ -155,5 +156,7 @@ def build() -> typer.Typer:
 
 
 def main() -> None:
-    gc.set_threshold(200_000)  # importing and tracing make many objects, and little garbage
+    # Importing and tracing make many objects and little garbage, so collecting it seldom saves seconds.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     build()(prog_name="jaxpricer")
