@@ -126,7 +126,7 @@ class MercurioMoreni(Model):
         """Today's forward rate for each period, times its length."""
         return jnp.expm1(-jnp.diff(self.domestic._log_discount(jnp.asarray([0.0, *self.forwards.times]))))
 
-    def _position(self, time: Array) -> Array:
+    def _position(self, time: Values) -> Values:
         return (np.array(self.forwards.times)[None, :-1] < time[:, None] - _SAME_DATE).sum(1)
 
     def _covers(self, time: Array) -> Values:

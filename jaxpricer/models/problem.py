@@ -61,7 +61,7 @@ class Clock(NamedTuple):
         # A date on a knot moves with the piece before it, which is where it goes as time passes.
         edges = jnp.where(dates.expiry[None] <= marks, dates.expiry[None], np.clip(marks, 0, 1e300))
         piece = jnp.broadcast_to(np.arange(len(knots) + 1)[:, None], edges[1:].shape)
-        before = jnp.zeros(piece.shape)
+        before: Values = jnp.zeros(piece.shape)
         if dates.start is not None:
             index = np.arange(len(knots) + 3)[:, None]
             holder = (knots[:, None] < dates.start[None]).sum(0)[None]

@@ -12,7 +12,8 @@ RNG = np.random.default_rng(0)
 
 
 def ulps(ours, theirs):
-    return np.max(abs(np.asarray(ours) - theirs) / np.spacing(abs(np.asarray(theirs))))
+    ours, theirs = np.asarray(ours), np.asarray(theirs)  # XLA would flush the least spacings to zero
+    return np.max(abs(ours - theirs) / np.spacing(abs(theirs)))
 
 
 def test_sine_and_cosine_are_within_a_few_ulps():
