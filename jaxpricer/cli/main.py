@@ -156,7 +156,7 @@ def build() -> typer.Typer:
 
 
 def main() -> None:
-    # Importing and tracing make many objects and little garbage, so collecting it seldom saves seconds.
+    # Importing and tracing make many objects and little garbage, so fewer collections save seconds.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     build()(prog_name="jaxpricer")
