@@ -19,8 +19,8 @@ from timing import HEADER, Side, row
 import calibration
 import jaxpricer as jp
 from jaxpricer.cli import example_files
-from jaxpricer.compiled import compiled
 from jaxpricer.numerics.fourier_sum import fourier_sum
+from jaxpricer.runtime import kernel
 
 VOLATILITY = jp.Heston(v0=0.04, kappa=1.5, theta=0.05, sigma=0.3, rho=-0.6)
 FACTOR = jp.Factor(mean_reversion=0.05, sigma=0.01)
@@ -202,7 +202,7 @@ def others(_: Any) -> None:
 
     # A term at an angle takes eight floating-point operations. A large matrix product shows what the cores can reach.
     coefficients, angles, matrix = np.ones((2048, 64), complex), np.ones((2048, 256)), jnp.ones((512, 512))
-    series, product = compiled(lambda *terms: fourier_sum(*terms, 0.5, False)), jax.jit(jnp.matmul)
+    series, product = kernel()(lambda *terms: fourier_sum(*terms, 0.5, False)), jax.jit(jnp.matmul)
     terms = jax.device_put((coefficients, angles))
     ours = Side(lambda: series(*terms))
     row("The COS sum, 268 Mflop", ours, "a matrix product of as many", Side(lambda: product(matrix, matrix)))

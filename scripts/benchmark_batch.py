@@ -16,7 +16,7 @@ import numpy as np
 import polars as pl
 
 import jaxpricer as jp
-from jaxpricer.cli import cache, example_files
+from jaxpricer.cli import example_files
 
 
 def write_book(path: Path, trades: int, expiries: int | None) -> None:
@@ -37,7 +37,7 @@ def write_book(path: Path, trades: int, expiries: int | None) -> None:
 
 def measure(book: str, folder: str, method: str, part_rows: str) -> None:
     began, marks = time.perf_counter(), []
-    cache.enable(is_off=False)
+    jp.enable_cache()
     result = jp.run_batch(
         jp.load_model(example_files("equity")["model.toml"]),
         book,

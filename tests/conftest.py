@@ -3,16 +3,13 @@ import os
 import jax
 import pytest
 
-import jaxpricer  # noqa: F401
+import jaxpricer as jp
 
-# Compilation is nearly all of the tests' time, and the older code generator, while it exists, needs a third less.
-if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="also run the tests that compile too much for CI")
+    parser.addoption("--slow", action="store_true", help="also run the tests that compile too much for the quick run")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -34,9 +31,7 @@ def compilation_cache(tmp_path_factory):
         (root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "cache"
     )
     os.environ["JAXPRICER_CACHE_DIR"] = folder
-    from jaxpricer.cli import cache
-
-    cache.enable(is_off=False)
+    jp.enable_cache()
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -7,12 +7,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 from typer.testing import CliRunner
 
 import jaxpricer as jp
 from jaxpricer.cli.main import build
-from jaxpricer.files.model_file import from_mapping
+from jaxpricer.files.model_file import from_document
 
 ROOT = Path(__file__).parent.parent
 
@@ -25,12 +26,17 @@ HYBRID = dataclasses.replace(
 )
 
 
+def assert_close(found, expected, rtol=0.0, atol=0.0, err_msg=""):
+    """NumPy's own would add a relative tolerance of 1e-7 unasked, and let NaN equal NaN."""
+    np.testing.assert_allclose(found, expected, rtol=rtol, atol=atol, equal_nan=False, err_msg=err_msg)
+
+
 def reference(name):
     return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
 
 
 def reference_model(name):
-    return from_mapping(
+    return from_document(
         next(c for c in reference("computed") + reference("published") if c["name"].startswith(name))["model"]
     )
 
@@ -50,7 +56,7 @@ def output(result):
 
 
 def write(path, content):
-    if isinstance(content, jp.Hybrid | jp.MercurioMoreni):
+    if isinstance(content, jp.Model):
         jp.save_model(content, path)
     else:
         path.write_bytes(content if isinstance(content, bytes) else content.encode())

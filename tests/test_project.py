@@ -37,4 +37,4 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     for arguments in ["example", "piterbarg", "../files"], ["calibrate", "--help"]:
         subprocess.run([sys.executable, "-c", code, *arguments], cwd=tmp_path / "site", check=True, capture_output=True)
     assert {file.name for file in (tmp_path / "files").iterdir()} == {"model.toml", "quotes.csv", "trades.csv"}
-    assert (tmp_path / "site/calibration/fitting.py").exists()
+    assert (tmp_path / "site/calibration/__init__.pyi").exists()

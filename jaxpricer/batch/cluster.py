@@ -5,47 +5,79 @@ import pickle
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
-from jaxpricer.batch.part import Part, Totals
-from jaxpricer.errors import InputError
+from jaxpricer.batch.folder import Record, running_code
+from jaxpricer.batch.part import Part
+from jaxpricer.core.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 _CONNECT_SECONDS = 10
+_POLL_SECONDS = 0.05
+_QUEUED_FOR_EACH_WORKER = 2
 
 
-def _run(pickled: bytes) -> Totals:
-    return pickle.loads(pickled).run()
-
-
-def run_parts(address: str, parts: Iterator[Part], waiting: Callable[[], None]) -> Iterator[tuple[Part, Totals]]:
+def run_parts(address: str, parts: Iterator[Part], waiting: Callable[[], None]) -> Iterator[tuple[Part, Record]]:
     """In the order in which they finish. The scheduler keeps each task, and gives a dead worker's to another."""
+    client = _connect(address)
+    task = _task_for(running_code())
+    running: dict[Future, Part] = {}
+    try:
+        client.run(task, None)  # those that join later are checked with their first part
+        while True:
+            workers = len(client.nthreads())
+            while len(running) < _QUEUED_FOR_EACH_WORKER * max(workers, 1) and (part := next(parts, None)) is not None:
+                with warnings.catch_warnings(action="ignore"):  # a piece of the book is meant to be large
+                    running[client.submit(task, pickle.dumps(part), pure=False)] = part
+            if not running:
+                return
+            if not workers:
+                waiting()
+            finished = [future for future in running if future.done()]
+            if not finished:
+                time.sleep(_POLL_SECONDS)
+            for future in finished:
+                yield running.pop(future), future.result()
+    except InputError:
+        raise
+    except Exception as error:  # whatever a cluster may raise, the finished parts are safe
+        cause = error if isinstance(error, RuntimeError) else repr(error)
+        raise InputError(f"the cluster at {address} failed: {cause}; the same command resumes the batch") from None
+    finally:
+        client.close()
+
+
+def _connect(address: str) -> "Client":
     try:
         import distributed
     except ImportError:
         raise InputError("a scheduler needs Dask; install it with: pip install 'jaxpricer[dask]'") from None
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"the scheduler at {address} cannot be reached: {error}") from None
-    running: dict[Any, Part] = {}
-    try:
-        while True:
-            workers = len(client.nthreads())
-            while len(running) < 2 * max(workers, 1) and (part := next(parts, None)) is not None:
-                with warnings.catch_warnings(action="ignore"):  # a piece of the book is meant to be large
-                    running[client.submit(_run, pickle.dumps(part), pure=False)] = part
-            if not running:
-                return
-            if not workers:
-                waiting()
-            done = [future for future in running if future.done()]
-            time.sleep(0 if done else 0.05)
-            for future in done:
-                yield running.pop(future), future.result()
-    except InputError:
-        raise
-    except Exception as error:  # whatever a cluster may raise, the finished parts are safe
-        raise InputError(f"the cluster at {address} failed: {error!r}; the same command resumes the batch") from None
-    finally:
-        client.close()
+
+
+def _task_for(expected: str) -> Callable[[bytes | None], Record | None]:
+    """A closure travels whole, so it runs on a worker with any version, and can say which that is."""
+
+    def check_and_run(pickled_part: bytes | None) -> "Record | None":
+        import socket
+
+        try:
+            from jaxpricer.batch.folder import running_code
+
+            found = running_code()
+        except ImportError:
+            found = "an older jaxpricer, or none"
+        if found != expected:
+            raise RuntimeError(
+                f"a worker on {socket.gethostname()} runs {found}, but this process runs {expected}; install the same "
+                "version on every machine, and restart the workers"
+            )
+        return None if pickled_part is None else pickle.loads(pickled_part).run()
+
+    return check_and_run

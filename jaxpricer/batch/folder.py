@@ -4,21 +4,33 @@ import contextlib
 import dataclasses
 import hashlib
 import json
-import os
-import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
-from jaxpricer import atomic
-from jaxpricer.errors import InputError
+import filelock
+import jax
+
+import jaxpricer
+from jaxpricer.core.errors import InputError
+from jaxpricer.core.types import FilePath
+from jaxpricer.runtime import atomic, sources
 
 FORMAT = 1
+_LOCK = ".lock"
+
+Total: TypeAlias = dict[str, str | float | None]
+"""A scenario's label, its counts of trades and failures, and a sum for each column."""
 
 
-def fingerprint(path: str | os.PathLike[str]) -> tuple[str, int]:
-    """A file's SHA-256, and its number of lines."""
-    digest, lines = hashlib.sha256(), 0
+class Fingerprint(NamedTuple):
+    sha256: str
+    lines: int
+
+
+def fingerprint(path: FilePath) -> Fingerprint:
+    digest = hashlib.sha256()
+    lines = 0
     try:
         with Path(path).open("rb") as file:
             if not file.seekable():
@@ -28,14 +40,45 @@ def fingerprint(path: str | os.PathLike[str]) -> tuple[str, int]:
                 lines += block.count(b"\n")
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    return digest.hexdigest(), lines
+    return Fingerprint(digest.hexdigest(), lines)
+
+
+def running_code() -> str:
+    """What makes this process's prices. The version alone would miss a checkout that has moved on."""
+    source = sources.digest_at_import("jaxpricer")[:12]
+    plugins = "".join(f", {plugin}" for plugin in sources.describe_plugins())
+    return f"jaxpricer {jaxpricer.__version__} (source {source}), JAX {jax.__version__}{plugins}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Inputs:
+    """All that the caller gave which decides the results."""
+
+    model: str
+    trades: str
+    scenarios: str | None
+    method: str | dict[str, str]
+    tolerance: float | None
+    greeks: bool
+    totals_only: bool
+    part_rows: int
+    reading: dict[str, str | None]
+
+
+class Record(NamedTuple):
+    """What is kept of a finished part."""
+
+    totals: list[Total]
+    blanks: dict[str, int]
+    """How many of its trades took each term's default among others that gave it."""
+    code: str | None
+    """None if a version wrote it that did not say."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Folder:
     path: Path
-    inputs: dict[str, Any]
-    """All that decides the results."""
+    inputs: Inputs
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
@@ -43,63 +86,109 @@ class Folder:
         with contextlib.ExitStack() as stack:
             try:
                 self.path.mkdir(parents=True, exist_ok=True)
-                if sys.platform != "win32":
-                    stack.callback(os.close, handle := os.open(self.path, os.O_RDONLY))
-                    self._lock(handle)
-                if (self.path / "manifest.json").exists():
-                    self.check()
-                elif any(entry.suffix != atomic.PARTIAL for entry in self.path.iterdir()):
-                    raise InputError(f"{self.path}: is neither empty nor a batch's folder; choose another")
-                else:
+                self._check_or_empty()  # before the lock, which would leave a file in it
+                stack.enter_context(self._lock())
+                if not self._check_or_empty():
                     self.write_manifest(None)
-                self.sweep()
+                self._remove_partial_files()
             except OSError as error:
                 raise InputError(f"{self.path}: cannot be used as a folder: {error.strerror}") from None
             yield
 
-    def sweep(self) -> None:
-        for leftover in self.path.rglob(f".*{atomic.PARTIAL}"):
-            leftover.unlink(missing_ok=True)
-
-    def _lock(self, handle: int) -> None:
-        import fcntl
-
+    @contextlib.contextmanager
+    def _lock(self) -> Iterator[None]:
+        lock = filelock.FileLock(self.path / _LOCK, blocking=False)
         try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+            lock.acquire()
+        except filelock.Timeout:
             raise InputError(f"{self.path}: another batch is writing to it") from None
-        except OSError:  # some network file systems have no locks
+        except NotImplementedError:  # some network file systems have no locks
             pass
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def _check_or_empty(self) -> bool:
+        """Whether it has a manifest."""
+        if (self.path / "manifest.json").exists():
+            self.check()
+            return True
+        if any(entry.suffix != atomic.PARTIAL and entry.name != _LOCK for entry in self.path.iterdir()):
+            raise InputError(f"{self.path}: is neither empty nor a batch's folder; choose another")
+        return False
 
     def check(self) -> None:
-        manifest = _read(self.path / "manifest.json")
-        if not isinstance(manifest, dict) or not isinstance(manifest.get("inputs"), dict):
+        manifest = _read_object(self.path / "manifest.json")
+        if not isinstance(stored := manifest.get("inputs"), dict):
             raise InputError(f"{self.path}: has no readable batch manifest; on a cluster, is the folder shared?")
         if manifest.get("format") != FORMAT:
             raise InputError(f"{self.path}: has format {manifest.get('format')!r}, but this version reads {FORMAT}")
-        if changed := [name for name, value in self.inputs.items() if manifest["inputs"].get(name) != value]:
+        if changed := [name for name, value in dataclasses.asdict(self.inputs).items() if stored.get(name) != value]:
             raise InputError(f"{self.path}: was made from other inputs ({', '.join(changed)}); choose another folder")
 
     def write_manifest(self, parts: int | None) -> None:
-        manifest = {"format": FORMAT, "complete": parts is not None, "parts": parts, "inputs": self.inputs}
+        """With the number of parts, once all are finished."""
+        manifest = {
+            "format": FORMAT,
+            "complete": parts is not None,
+            "parts": parts,
+            "code": running_code(),
+            "inputs": dataclasses.asdict(self.inputs),
+        }
         atomic.write_text(self.path / "manifest.json", json.dumps(manifest, indent=2) + "\n")
 
-    def rows_of(self, part: str) -> Path:
+    def reopen(self) -> None:
+        """Before a part is valued again, so that a crash cannot leave old totals beside new rows."""
+        self.write_manifest(None)
+        self.totals_path.unlink(missing_ok=True)
+
+    def tidy(self, parts: Collection[str]) -> None:
+        """Remove what a dead worker left, and the parts of other code that cut the book otherwise."""
+        self._remove_partial_files()
+        for file in [*self.path.glob("done/part-*.json"), *self.path.glob("parts/part-*.parquet")]:
+            if file.stem not in parts:
+                file.unlink()
+
+    def _remove_partial_files(self) -> None:
+        for leftover in self.path.rglob(f".*{atomic.PARTIAL}"):
+            leftover.unlink(missing_ok=True)
+
+    @property
+    def totals_path(self) -> Path:
+        return self.path / "totals.csv"
+
+    def rows_path(self, part: str) -> Path:
         return self.path / "parts" / f"{part}.parquet"
 
-    def record(self, part: str, totals: list[dict[str, Any]]) -> None:
-        """Written after the part's rows, so that it vouches for them."""
-        size = None if self.inputs["totals_only"] else self.rows_of(part).stat().st_size
-        atomic.write_text(self.path / "done" / f"{part}.json", json.dumps({"bytes": size, "totals": totals}))
+    def _record_path(self, part: str) -> Path:
+        return self.path / "done" / f"{part}.json"
 
-    def recorded(self, part: str) -> list[dict[str, Any]] | None:
-        record, rows = _read(self.path / "done" / f"{part}.json"), self.rows_of(part)
-        size = rows.stat().st_size if rows.exists() else None
-        return record["totals"] if isinstance(record, dict) and record.get("bytes", -1) == size else None
+    def _size_of_rows(self, part: str) -> int | None:
+        return self.rows_path(part).stat().st_size if self.rows_path(part).exists() else None
+
+    def forget(self, part: str) -> None:
+        self._record_path(part).unlink(missing_ok=True)
+
+    def write_record(self, part: str, record: Record) -> None:
+        """After the part's rows, so that it vouches for them."""
+        atomic.write_text(self._record_path(part), json.dumps({"bytes": self._size_of_rows(part), **record._asdict()}))
+
+    def read_record(self, part: str) -> Record | None:
+        """None unless the part is finished."""
+        stored = _read_object(self._record_path(part))
+        totals = stored.get("totals")
+        if stored.get("bytes", -1) != self._size_of_rows(part) or not isinstance(totals, list):
+            return None
+        blanks = stored.get("blanks")
+        code = stored.get("code")
+        return Record(totals, blanks if isinstance(blanks, dict) else {}, code if isinstance(code, str) else None)
 
 
-def _read(path: Path) -> Any:
+def _read_object(path: Path) -> dict[str, object]:
+    """Empty if the file is missing or damaged."""
     try:
-        return json.loads(path.read_text("utf-8"))
+        content = json.loads(path.read_text("utf-8"))
     except (OSError, ValueError):
-        return None
+        return {}
+    return content if isinstance(content, dict) else {}

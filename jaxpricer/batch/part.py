@@ -1,21 +1,18 @@
 """One part of a batch: a piece of the book under some scenarios. It runs the same here or on a cluster."""
 
 import dataclasses
-from typing import Any
 
 import polars as pl
 
-from jaxpricer.batch.devices import Sharded
-from jaxpricer.batch.folder import Folder
+from jaxpricer.batch.folder import Folder, Record, Total, running_code
 from jaxpricer.batch.scenarios import Scenarios
-from jaxpricer.errors import InputError
-from jaxpricer.files import results, trades, writer
-from jaxpricer.files.table import Table
-from jaxpricer.status import Status
-from jaxpricer.verbs.driver import running_with
-from jaxpricer.verbs.methods import Method, simulation
-
-Totals = list[dict[str, Any]]
+from jaxpricer.core.errors import InputError
+from jaxpricer.core.status import Status
+from jaxpricer.engines import Method
+from jaxpricer.files import results
+from jaxpricer.files.tables import Table, write_table
+from jaxpricer.files.trades import Trades, trades_from
+from jaxpricer.verbs import Pricer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,8 +21,8 @@ class Part:
     folder: Folder
     table: Table
     first_row: int
-    numeric: list[str]
-    """The terms that are stored as numbers, so that every part has the same schema."""
+    numeric_columns: list[int]
+    """Those that are stored as numbers, so that every part has the same schema."""
     scenarios: Scenarios
     method: Method
     tolerance: float | None
@@ -34,36 +31,41 @@ class Part:
     def size(self) -> int:
         return len(self.table) * len(self.scenarios.labels)
 
-    def run(self) -> Totals:
+    def run(self) -> Record:
         self.folder.check()
-        book = trades.from_table(self.table, self.scenarios.model, simulated=bool(simulation(self.method)))
-        inputs, frames, totals = book.typed(self.numeric), [], []
+        self.folder.forget(self.name)
+        simulated = Pricer(self.scenarios.model, self.method).simulation is not None
+        trades = trades_from(self.table, self.scenarios.model, simulated)
+        inputs = trades.inputs(self.numeric_columns)
         rows = pl.int_range(self.first_row, self.first_row + len(inputs), eager=True).alias("row")
+        frames = []
+        totals = []
         for scenario, label in enumerate(self.scenarios.labels):
-            found = self._value(book, scenario)
-            sums = found.select(pl.col(pl.Float64))
-            total = {name: None if sums[name].is_null().all() else _sum(sums[name]) for name in sums.columns}
-            totals.append({"scenario": label, "trades": len(found), "failed": found["reason"].count(), **total})
-            if not self.folder.inputs["totals_only"]:
+            found = self._value(trades, scenario)
+            totals.append(_total(label, found))
+            if not self.folder.inputs.totals_only:
                 labels = pl.repeat(label, len(found), dtype=pl.String, eager=True).alias("scenario")
                 frames.append(results.beside(inputs, pl.DataFrame([rows, labels]).hstack(found)))
         if frames:
-            writer.write_table(pl.concat(frames), self.folder.rows_of(self.name))
-        self.folder.record(self.name, totals)
-        return totals
+            write_table(pl.concat(frames), self.folder.rows_path(self.name))
+        record = Record(totals, {name: len(rows) for name, rows in trades.blanks.items()}, running_code())
+        self.folder.write_record(self.name, record)
+        return record
 
-    def _value(self, book: trades.Trades, scenario: int) -> pl.DataFrame:
-        with_greeks = self.folder.inputs["greeks"]
+    def _value(self, trades: Trades, scenario: int) -> pl.DataFrame:
+        extras = results.Extras.GREEKS if self.folder.inputs.greeks else results.Extras.NOTHING
         try:
             model = self.scenarios.model_in(scenario)
         except InputError as error:
-            nothing = dataclasses.replace(book, products=[], faults=[])
-            empty = results.compute(self.scenarios.model, nothing, self.method, None, with_greeks=with_greeks)
+            no_trades = dataclasses.replace(trades, products=[], faults=[])
+            empty = results.compute(Pricer(self.scenarios.model, self.method), no_trades, extras)
             return empty.with_columns(status=pl.lit(Status.INVALID_MODEL.name.lower()), reason=pl.lit(str(error)))
-        with running_with(Sharded()):
-            return results.compute(model, book, self.method, self.tolerance, with_greeks=with_greeks)
+        return results.compute(Pricer(model, self.method, self.tolerance, in_batch=True), trades, extras)
 
 
-def _sum(column: pl.Series) -> float:
-    """NumPy's order of addition does not depend on the number of threads, so a resumed run gives the same bits."""
-    return float(column.fill_null(0.0).to_numpy().sum())
+def _total(label: str, found: pl.DataFrame) -> Total:
+    total: Total = {"scenario": label, "trades": len(found), "failed": found["reason"].count()}
+    for column in found.select(pl.col(pl.Float64)):
+        # NumPy's order of addition does not depend on the number of threads, so a resumed run gives the same bits.
+        total[column.name] = None if column.is_null().all() else float(column.fill_null(0.0).to_numpy().sum())
+    return total

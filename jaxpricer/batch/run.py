@@ -1,44 +1,60 @@
 """`run_batch`: a book times scenarios, streamed into a folder."""
 
+from __future__ import annotations
+
 import dataclasses
-import datetime
 import itertools
-import math
-import os
-import time
+import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import polars as pl
 
 from jaxpricer.batch import cluster
-from jaxpricer.batch.folder import Folder, fingerprint
-from jaxpricer.batch.part import Part, Totals
+from jaxpricer.batch.folder import Folder, Inputs, fingerprint, running_code
+from jaxpricer.batch.ledger import Ledger
+from jaxpricer.batch.part import Part
 from jaxpricer.batch.scenarios import Scenarios, load_scenarios
-from jaxpricer.engines.settings import check_count
-from jaxpricer.files import model_file, reader, results, writer
-from jaxpricer.files import trades as trades_file
-from jaxpricer.files.table import Reading
-from jaxpricer.models.model import Model
-from jaxpricer.verbs.methods import Method
+from jaxpricer.core.ranges import check_count
+from jaxpricer.core.types import FilePath
+from jaxpricer.engines import Method
+from jaxpricer.files import model_text
+from jaxpricer.files.tables import Reading, Table, reader, write_table
+from jaxpricer.files.trade_columns import header_score
+from jaxpricer.files.trades import blank_notice, only_trades, trades_from
+from jaxpricer.models import Model
+from jaxpricer.verbs import Pricer
 
 _MOST_SCENARIOS_IN_A_PART = 50
+_GREEKS_COST = 4  # in prices, roughly
 
 
 class Batch(NamedTuple):
+    """What a batch came to.
+
+    Attributes:
+        totals: A row for each scenario, in domestic currency. Its sums leave out the `failed` trades.
+        rows: The number of trades times scenarios.
+        failed: How many of those have no price.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> jp.Batch._fields
+        ('totals', 'rows', 'failed')
+    """
+
     totals: pl.DataFrame
-    """A row for each scenario. Its sums leave out the `failed` trades."""
     rows: int
     failed: int
 
 
 def run_batch(
     model: Model,
-    trades: str | os.PathLike[str],
-    folder: str | os.PathLike[str],
+    trades: FilePath,
+    folder: FilePath,
     *,
-    scenarios: str | os.PathLike[str] | None = None,
+    scenarios: FilePath | None = None,
     method: Method = "auto",
     tolerance: float | None = None,
     greeks: bool = False,
@@ -46,96 +62,133 @@ def run_batch(
     scheduler: str | None = None,
     part_rows: int = 500_000,
     progress: Callable[[str, float, float], None] = lambda *_: None,
-    **reading: Any,
+    notify: Callable[[str], None] | None = None,
+    **reading: str | None,
 ) -> Batch:
-    """Value the trades file under each scenario, into Parquet parts. The same call resumes an unfinished folder.
+    """Value a trades file of any size under each scenario, into a folder of Parquet parts.
 
-    `progress` is given a line of text, the rows done and the rows expected. `reading` takes `decimal`,
-    `date_order`, `encoding` and `sheet`. See docs/batch.md.
+    The same call resumes an unfinished folder. Parts that other code made are valued again.
+
+    Args:
+        model: Today's model, to which the scenarios apply.
+        trades: A CSV, TSV, xlsx or Parquet file.
+        folder: An empty one, or one made from the same inputs.
+        scenarios: A table with a row for each scenario. By default there is only the model as it is.
+        method: As for `price`.
+        tolerance: As for `price`.
+        greeks: Whether to add every Greek.
+        totals_only: Whether to write no rows.
+        scheduler: The address of a dask.distributed scheduler, whose workers share the folder.
+        part_rows: About how many trades times scenarios go into one part.
+        progress: Is given a line of text, the rows done and the rows expected.
+        notify: Is given each notice of how the book was read, or of parts valued again. By default they are logged
+            as warnings.
+        **reading: `decimal` ("." or ","), `date_order` ("dmy" or "mdy"), `encoding` and `sheet`.
+
+    Returns:
+        The totals, and how many rows failed.
+
+    Examples:
+        >>> import tempfile
+        >>> import jaxpricer as jp
+        >>> from jaxpricer.cli import example_files
+        >>> model = jp.Hybrid(spot=100.0, volatility=jp.Constant(sigma=0.2), domestic=jp.Rates(rate=0.03))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     batch = jp.run_batch(model, example_files("equity")["trades.csv"], folder)
+        >>> batch.rows, batch.failed
+        (3, 0)
     """
-    results.check_request(model, method, tolerance, greeks)
+    pricer = Pricer(model, method, tolerance)
+    if greeks:
+        pricer.require_derivatives()
     check_count("part_rows", part_rows, 1)
+    tell = notify or logging.getLogger("jaxpricer").warning
     how = Reading(**reading)
     cases = Scenarios.base(model)
     if scenarios is not None:
         cases = load_scenarios(scenarios, model, dataclasses.replace(how, sheet=None))
-    digest, lines = fingerprint(trades)
-    pieces = reader.stream_table(trades, trades_file.SCORE, how, part_rows // 4 + 1 if greeks else part_rows)
+    book = fingerprint(trades)
+    pieces = _pieces(trades, how, part_rows // _GREEKS_COST + 1 if greeks else part_rows, tell)
     first = next(pieces)
     # The first piece settles how all are read. What is wrong with the whole file shows before the folder is touched.
-    sample = trades_file.from_table(first, model, simulated=True)
-    settled, numeric = first.settled(list(sample.columns.values())), sample.numeric_terms()
-    inputs = {
-        "model": model_file.to_text(model),
-        "trades": digest,
-        "scenarios": None if scenarios is None else fingerprint(scenarios)[0],
-        "method": method if isinstance(method, str) else {name: str(value) for name, value in vars(method).items()},
-        "tolerance": None if tolerance is None else float(tolerance),
-        "greeks": bool(greeks),
-        "totals_only": bool(totals_only),
-        "part_rows": int(part_rows),
-        "reading": dataclasses.asdict(how),
-    }
+    sample = trades_from(first, model, simulated=True)
+    settled = first.settled_reading(term.column for term in sample.terms.values())
+    numeric_columns = sample.numeric_columns()
+    for notice in sample.renamed_notices:
+        tell(notice)
+    inputs = Inputs(
+        model=model_text(model),
+        trades=book.sha256,
+        scenarios=None if scenarios is None else fingerprint(scenarios).sha256,
+        method=method if isinstance(method, str) else {name: str(value) for name, value in vars(method).items()},
+        tolerance=None if tolerance is None else float(tolerance),
+        greeks=bool(greeks),
+        totals_only=bool(totals_only),
+        part_rows=int(part_rows),
+        reading=dataclasses.asdict(how),
+    )
     target = Folder(Path(folder).resolve(), inputs)
-    ledger = _Ledger(reader.count_rows(trades, lines) * len(cases.labels), progress)
+    ledger = Ledger(reader.count_rows(trades, book.lines) * len(cases.labels), progress)
 
-    def pending() -> Iterator[Part]:
-        row = 0
+    def all_parts() -> Iterator[Part]:
+        first_row = 0
         for number, piece in enumerate(itertools.chain([first], pieces)):
-            piece = dataclasses.replace(piece, reading=settled)
-            together = min(max(part_rows // max(len(piece), 1), 1), _MOST_SCENARIOS_IN_A_PART)
-            for n in range(0, len(cases.labels), together):
-                some = cases.between(n, n + together)
-                part = Part(f"part-{n:07d}-{number:06d}", target, piece, row, numeric, some, method, tolerance)
-                if (totals := target.recorded(part.name)) is None:
-                    yield part
-                else:
-                    ledger.add(part, totals, is_new=False)
-            row += len(piece)
+            table = dataclasses.replace(piece, reading=settled)
+            together = min(max(part_rows // max(len(table), 1), 1), _MOST_SCENARIOS_IN_A_PART)
+            for scenario in range(0, len(cases.labels), together):
+                name = f"part-{scenario:07d}-{number:06d}"
+                some = cases.between(scenario, scenario + together)
+                yield Part(name, target, table, first_row, numeric_columns, some, method, tolerance)
+            first_row += len(table)
 
     with target.claimed():
+        pending = _unfinished(all_parts(), target, ledger, tell)
         if scheduler is None:
-            finished: Iterator[tuple[Part, Totals]] = ((part, part.run()) for part in pending())
+            for part in pending:
+                ledger.add(part, part.run(), is_new=True)
         else:
-            finished = cluster.run_parts(scheduler, pending(), lambda: progress("waiting for a worker", 0, 1))
-        for part, totals in finished:
-            ledger.add(part, totals, is_new=True)
-        target.sweep()  # after any worker that died while writing
-        frame = ledger.totals(cases.labels)
-        writer.write_table(frame, target.path / "totals.csv")
-        target.write_manifest(ledger.parts)
-    return Batch(frame, int(frame["trades"].sum()), int(frame["failed"].sum()))
+            for part, record in cluster.run_parts(scheduler, pending, lambda: progress("waiting for a worker", 0, 1)):
+                ledger.add(part, record, is_new=True)
+        target.tidy(ledger.parts)
+        totals = ledger.totals(cases.labels)
+        write_table(totals, target.totals_path)
+        target.write_manifest(len(ledger.parts))
+    for term, count in ledger.blanks().items():
+        tell(blank_notice(term, f"{count:,} of the rows"))
+    return Batch(totals, int(totals["trades"].sum()), int(totals["failed"].sum()))
 
 
-class _Ledger:
-    """The finished parts' totals, and the time left."""
+def _pieces(path: FilePath, reading: Reading, rows: int, tell: Callable[[str], None]) -> Iterator[Table]:
+    """Without the rows that are no trades. Units under the header hold for every piece."""
+    header = None
+    told = set()
+    pieces = itertools.chain(reader.stream_table(path, header_score, reading, rows), [None])
+    for piece, following in itertools.pairwise(pieces):
+        assert piece is not None
+        table = only_trades(piece, at_top=header is None, at_bottom=following is None)
+        header = header or table.header
+        for notice in table.notices:
+            if notice not in told:
+                told.add(notice)
+                tell(notice)
+        yield dataclasses.replace(table, header=header)
 
-    def __init__(self, expected: int, progress: Callable[[str, float, float], None]) -> None:
-        self.expected, self.progress, self.parts, self.done = expected, progress, 0, 0
-        self.by_scenario: dict[str, Totals] = {}
-        self.since = time.monotonic()
-        self.timed: int | None = None
 
-    def add(self, part: Part, totals: Totals, is_new: bool) -> None:
-        self.parts, self.done = self.parts + 1, self.done + part.size
-        for total in totals:
-            self.by_scenario.setdefault(total["scenario"], []).append(total)
-        expected = max(self.expected, self.done)
-        text = f"{self.done:,} of about {expected:,} rows"
-        if is_new and self.timed is None:  # the first part's time is mostly compilation
-            self.since, self.timed = time.monotonic(), 0
-        elif is_new and self.timed is not None:
-            self.timed += part.size
-            left = (expected - self.done) * (time.monotonic() - self.since) / max(self.timed, 1)
-            text += f", {datetime.timedelta(seconds=round(left))} left"
-        self.progress(text, self.done, expected)
-
-    def totals(self, labels: list[str]) -> pl.DataFrame:
-        rows = []
-        for label in labels:
-            parts = self.by_scenario[label]
-            trades, failed = (sum(part[name] for part in parts) for name in ("trades", "failed"))
-            known = {name: [part[name] for part in parts if part[name] is not None] for name in list(parts[0])[3:]}
-            sums = {name: math.fsum(values) if values else None for name, values in known.items()}
-            rows.append({"scenario": label, "trades": trades, "failed": failed, "complete": not failed, **sums})
-        return pl.DataFrame(rows, schema_overrides=dict.fromkeys(list(rows[0])[4:], pl.Float64))
+def _unfinished(parts: Iterator[Part], folder: Folder, ledger: Ledger, tell: Callable[[str], None]) -> Iterator[Part]:
+    """Those that this code has not valued. The others go into the ledger."""
+    code = running_code()
+    others: set[str | None] = set()
+    is_reopened = False
+    for part in parts:
+        record = folder.read_record(part.name)
+        if record is not None and record.code == code:
+            ledger.add(part, record, is_new=False)
+            continue
+        if record is not None and record.code not in others:
+            others.add(record.code)
+            maker = record.code or "an earlier version of jaxpricer"
+            tell(f"parts made by other code ({maker}) are revalued, so that the totals do not mix two versions")
+        if not is_reopened:
+            folder.reopen()
+            is_reopened = True
+        yield part

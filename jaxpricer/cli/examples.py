@@ -3,7 +3,7 @@
 from importlib import resources
 from pathlib import Path
 
-from jaxpricer.errors import unknown
+from jaxpricer.core.errors import unknown
 
 EXAMPLES = ("piterbarg", "equity", "inflation")
 

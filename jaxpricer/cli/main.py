@@ -2,16 +2,20 @@
 
 import atexit
 import gc
+from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import jaxpricer
 from jaxpricer.cli import cache, options, terminal
 from jaxpricer.cli.examples import EXAMPLES, example_files
-from jaxpricer.errors import InputError
+from jaxpricer.core.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxpricer.engines import Method
 
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="Write a .csv, .tsv, .xlsx or .parquet file.")]
 
@@ -29,11 +33,13 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Show the vers
         raise typer.Exit
 
 
-def _method(name: str, paths: int, steps: int, seed: int) -> Any:
+def _method(name: str, paths: int, steps: int, seed: int) -> "Method":
     return jaxpricer.MonteCarlo(key=seed, paths=paths, steps=steps) if name == "mc" else name
 
 
-def _tabulate(with_greeks: bool) -> Any:
+def _tabulate(with_greeks: bool) -> Callable[..., None]:
+    """The `price` and `greeks` commands, which take the same options."""
+
     def command(
         model: options.ModelFile,
         trades: options.TradesFile,
@@ -50,26 +56,27 @@ def _tabulate(with_greeks: bool) -> Any:
         no_cache: options.NoCache = False,
     ) -> None:
         with terminal.exit_codes(), terminal.progress("pricing"):
-            from jaxpricer.files import results, table, writer
-            from jaxpricer.files.trades import load_trades
+            from jaxpricer.files import load_trades, results
+            from jaxpricer.files.tables import Reading, writer
+            from jaxpricer.verbs import Pricer
 
             cache.enable(no_cache)
-            if output is not None:
-                writer.check_destination(output, inputs=[model, trades])
-            loaded, how = jaxpricer.load_model(model), _method(method, paths, steps, seed)
-            results.check_request(loaded, how, tolerance, with_greeks)
-            reading = table.Reading(decimal=decimal, date_order=date_order, encoding=encoding, sheet=sheet)
-            book = load_trades(trades, loaded, reading, simulated=method == "mc")
+            suffix = None if output is None else writer.check_destination(output, inputs=[model, trades])
+            pricer = Pricer(jaxpricer.load_model(model), _method(method, paths, steps, seed), tolerance)
+            if with_greeks:
+                pricer.require_derivatives()
+            reading = Reading(decimal=decimal, date_order=date_order, encoding=encoding, sheet=sheet)
+            book = load_trades(trades, pricer.model, reading, simulated=method == "mc")
             book.require_readable()
-            found = results.compute(loaded, book, how, tolerance, with_vol=not with_greeks, with_greeks=with_greeks)
-            is_typed = output is not None and output.suffix.lower() in (".xlsx", ".parquet")
-            frame = results.beside(book.typed(book.numeric_terms()) if is_typed else book.table.frame, found)
+            found = results.compute(pricer, book, results.Extras.GREEKS if with_greeks else results.Extras.IMPLIED_VOL)
+            tells_numbers_from_text = suffix in (".xlsx", ".parquet")
+            frame = results.beside(book.inputs(book.numeric_columns() if tells_numbers_from_text else []), found)
             if output is not None:
                 writer.write_table(frame, output)
         if output is None:
             terminal.show(frame)
         for notice in book.notices:
-            terminal.say(f"note: {notice}")
+            terminal.note(notice)
         if len(failed := found["reason"].is_not_null().arg_true()):
             first = f"line {book.table.lines[failed[0]]}: {found['reason'][failed[0]]}"
             terminal.say(f"{len(failed)} of {len(found)} rows failed; the first is {first}")
@@ -118,6 +125,7 @@ def batch(
             scheduler=scheduler,
             part_rows=part_rows,
             progress=tell,
+            notify=terminal.note,
             decimal=decimal,
             date_order=date_order,
             encoding=encoding,
@@ -135,7 +143,7 @@ def example(
     folder: Annotated[Path, typer.Argument(metavar="DIR")],
 ) -> None:
     """Write a bundled example's files, to edit."""
-    from jaxpricer.atomic import write_text
+    from jaxpricer.runtime import write_text
 
     with terminal.exit_codes():
         texts = {folder / file: source.read_text("utf-8") for file, source in sorted(example_files(name).items())}

@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from jaxpricer.errors import InputError, PricingError
+from jaxpricer.core.errors import InputError, PricingError
 
 if TYPE_CHECKING:
     import polars as pl
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _MOST_ROWS = 1000
+_PADDING = 3
+_ROW_NUMBER_WIDTH = 8
+_SECONDS_BETWEEN_LINES = 5
 
 
 def plain(text: object) -> str:
@@ -25,6 +28,10 @@ def plain(text: object) -> str:
 
 def say(message: object) -> None:
     print(plain(message), file=sys.stderr, flush=True)
+
+
+def note(notice: str) -> None:
+    say(f"note: {notice}")
 
 
 @contextlib.contextmanager
@@ -45,7 +52,7 @@ def progress(description: str) -> Iterator[Callable[..., None]]:
 
         def write(text: str, done: float | None = None, total: float | None = None) -> None:
             nonlocal last
-            if time.monotonic() - last > 5:
+            if time.monotonic() - last > _SECONDS_BETWEEN_LINES:
                 last = time.monotonic()
                 say(f"{description}: {text}")
 
@@ -57,16 +64,18 @@ def progress(description: str) -> Iterator[Callable[..., None]]:
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn(20), TimeElapsedColumn()
     with Progress(*columns, console=Console(stderr=True), transient=True) as display:
         task = display.add_task(description, total=None)
-        yield lambda text, done=None, total=None: display.update(
-            task, description=plain(text), completed=done, total=total
-        )
+
+        def update(text: str, done: float | None = None, total: float | None = None) -> None:
+            display.update(task, description=plain(text), completed=done, total=total)
+
+        yield update
 
 
 def show(frame: "pl.DataFrame") -> None:
     """A table on a terminal, and CSV in a pipe. No number is cut short to fit the screen."""
-    if not sys.stdout.isatty():
-        from jaxpricer.files.writer import to_csv
+    from jaxpricer.files.tables.writer import to_csv
 
+    if not sys.stdout.isatty():
         sys.stdout.buffer.write(to_csv(frame).encode())
         sys.stdout.flush()
         return
@@ -75,36 +84,46 @@ def show(frame: "pl.DataFrame") -> None:
     from rich.table import Table
     from rich.text import Text
 
-    frame = frame.drop("reason") if "reason" in frame.columns and frame["reason"].is_null().all() else frame
-    console, shown = Console(), frame.head(_MOST_ROWS)
-    columns = [
-        [
-            plain(column.name),
-            *(
-                ""
-                if v is None
-                else format(v, ".2g" if column.name == "error" else ".8g")
-                if isinstance(v, float)
-                else plain(v)
-                for v in column
-            ),
-        ]
-        for column in shown
-    ]
-    # Columns that do not fit go on in further tables, under the same row numbers.
-    pages: list[list[list[str]]] = [[]]
-    for cells in columns:
-        if pages[-1] and sum(max(map(len, other)) + 3 for other in [*pages[-1], cells]) > console.width - 8:
-            pages.append([])
-        pages[-1].append(cells)
+    if "reason" in frame.columns and frame["reason"].is_null().all():
+        frame = frame.drop("reason")
+    console = Console()
+    shown = frame.head(_MOST_ROWS)
+    pages = _pages([_cells(column) for column in shown], console.width)
     for page in pages:
-        page = [["row", *map(str, range(1, len(shown) + 1))]] * (len(pages) > 1) + page
+        if len(pages) > 1:
+            page.insert(0, ["row", *map(str, range(1, len(shown) + 1))])
+        names, *rows = zip(*page, strict=True)
         table = Table(box=box.SIMPLE_HEAD, show_edge=False)
-        for cells in page:
-            table.add_column(Text(cells[0]), justify="right", overflow="fold")
-        for row in zip(*(cells[1:] for cells in page), strict=True):
+        for name in names:
+            table.add_column(Text(name), justify="right", overflow="fold")
+        for row in rows:
             table.add_row(*map(Text, row))
         console.print(table)
-        console.line(len(pages) > 1)
+        if len(pages) > 1:
+            console.line()
     if len(frame) > _MOST_ROWS:
         say(f"The first {_MOST_ROWS} of {len(frame)} rows are shown; -o FILE writes them all.")
+
+
+def _cells(column: "pl.Series") -> list[str]:
+    """Under the column's name."""
+    from jaxpricer.files.tables.cells import as_text
+
+    if not column.dtype.is_float():
+        return [plain(column.name), *map(plain, as_text(column).fill_null(""))]
+    digits = ".2g" if column.name == "error" else ".8g"
+    return [plain(column.name), *("" if value is None else format(value, digits) for value in column)]
+
+
+def _pages(columns: list[list[str]], screen_width: int) -> list[list[list[str]]]:
+    """Columns that do not fit go on in further tables, under the same row numbers."""
+    pages: list[list[list[str]]] = []
+    room = 0
+    for cells in columns:
+        width = max(map(len, cells)) + _PADDING
+        if not pages or width > room:
+            pages.append([])
+            room = screen_width - _ROW_NUMBER_WIDTH
+        pages[-1].append(cells)
+        room -= width
+    return pages

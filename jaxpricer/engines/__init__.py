@@ -1,1 +1,8 @@
-"""Cosine sums, contour integration and Monte Carlo."""
+"""The numerical methods. Each engine owns its tiling, its refinement and its Greeks."""
+
+from jaxpricer.engines.book import Book, LegValues
+from jaxpricer.engines.flat_vol import flat_vol, quoted_flat_vol
+from jaxpricer.engines.methods import Method
+from jaxpricer.engines.tiling import TileSizes, arrange
+
+__all__ = ["Book", "LegValues", "Method", "TileSizes", "arrange", "flat_vol", "quoted_flat_vol"]

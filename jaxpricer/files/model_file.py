@@ -1,174 +1,226 @@
 """The model file, in TOML. docs/files.md describes it."""
 
-import dataclasses
+from __future__ import annotations
+
+import contextlib
 import datetime
-import os
+import json
 import re
 import tomllib
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
-from jaxpricer import atomic
-from jaxpricer.errors import InputError, unknown
-from jaxpricer.files import encoding
+from jaxpricer.core.errors import InputError, unknown
+from jaxpricer.core.fields import Field, fields_of
+from jaxpricer.core.node import Node, SomeNode
+from jaxpricer.core.piecewise import Piecewise
+from jaxpricer.core.types import FilePath
+from jaxpricer.files.tables import encoding
+from jaxpricer.models import Model
 from jaxpricer.models.correlation import Correlation
 from jaxpricer.models.hybrid import Hybrid
-from jaxpricer.models.jumps import Jumps
-from jaxpricer.models.mercurio_moreni import Forwards, Libor, MercurioMoreni
-from jaxpricer.models.model import Model
-from jaxpricer.models.rates import Factor, Rates
-from jaxpricer.models.variance import Variance
-from jaxpricer.models.volatility import Volatility, kinds
-from jaxpricer.node import Node, Piecewise, fields_of
+from jaxpricer.models.volatility import Volatility
+from jaxpricer.runtime import write_text
 
 FORMAT = 1
-_LIMIT = 2**20
-_MODELS: dict[str, type[Model]] = {"hybrid": Hybrid, "mercurio_moreni": MercurioMoreni}
-_TABLES: dict[str, type[Node]] = {
-    "domestic": Rates,
-    "foreign": Rates,
-    "jumps": Jumps,
-    "forwards": Forwards,
-    "libor": Libor,
-}
+_MAX_BYTES = 2**20
+
+Document: TypeAlias = dict[str, object]
 
 
-class _Misplaced(InputError):
-    """An error at a known path in the file."""
+def load_model(path: FilePath) -> Model:
+    """Read a model file.
 
-    def __init__(self, path: str, message: object) -> None:
+    Args:
+        path: A TOML file, in any usual encoding.
+
+    Returns:
+        A model of the class that the file names, which is `Hybrid` unless it has a `model` key.
+
+    Raises:
+        InputError: For an unusable file, naming the line and the key.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> from jaxpricer.cli import example_files
+        >>> jp.load_model(example_files("piterbarg")["model.toml"]).volatility
+        Heston(v0=0.0075, kappa=0.1, theta=0.04, sigma=0.14, rho=-0.6)
+    """
+    return load_completed(path, lambda document: document)
+
+
+def save_model(model: Model, path: FilePath) -> None:
+    """Write a model file, atomically. Loading it gives the same bits.
+
+    Args:
+        model: One model.
+        path: The file, which is replaced if it exists.
+
+    Examples:
+        >>> import tempfile
+        >>> import jaxpricer as jp
+        >>> model = jp.Hybrid(spot=100.0, volatility=jp.Constant(sigma=0.2), domestic=jp.Rates(rate=0.03))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jp.save_model(model, f"{folder}/model.toml")
+        ...     jp.load_model(f"{folder}/model.toml") == model
+        True
+    """
+    write_text(path, model_text(model))
+
+
+# Reading.
+
+
+class _ErrorAtKey(InputError):
+    def __init__(self, key: str, message: object) -> None:
         super().__init__(str(message))
-        self.path = path
+        self.key = key
 
 
-def load_model(path: str | os.PathLike[str]) -> Any:
-    """Read a model file. An unusable one raises `InputError`, naming the file, the line and the key."""
-    return load_completed(path, lambda fields: fields)
-
-
-def load_completed(path: str | os.PathLike[str], complete: Callable[[dict[str, Any]], dict[str, Any]]) -> Model:
+def load_completed(path: FilePath, complete: Callable[[Document], Document]) -> Model:
     """As `load_model`, with the chance to fill in what the file leaves out."""
-    text = encoding.decode(encoding.read_bytes(path, _LIMIT), path)[0]
+    text = encoding.decode(encoding.read_bytes(path, _MAX_BYTES), path).text
     try:
-        return from_mapping(complete(tomllib.loads(text)))
+        return from_document(complete(tomllib.loads(text)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: is not valid TOML: {error}") from None
-    except _Misplaced as error:
-        raise InputError(f"{path}{_locate(text, error.path)}: {error}") from None
+    except _ErrorAtKey as error:
+        raise InputError(f"{path}{_locate(text, error.key)}: {error}") from None
 
 
-def from_mapping(given: Mapping[str, Any]) -> Model:
-    fields = dict(given)
-    version, kind = fields.pop("format", FORMAT), fields.pop("model", "hybrid")
+def from_document(document: Mapping[str, object]) -> Model:
+    fields = dict(document)
+    version = fields.pop("format", FORMAT)
     if version != FORMAT or isinstance(version, bool):
-        raise _Misplaced("format", f"format is {version!r}, but this version of jaxpricer reads format {FORMAT}")
-    if not isinstance(kind, str) or kind not in _MODELS:
-        raise _Misplaced("model", unknown("model", kind, _MODELS))
+        raise _ErrorAtKey("format", f"format is {version!r}, but this version of jaxpricer reads format {FORMAT}")
+    kind = fields.pop("model", Hybrid.kind)
+    if not isinstance(kind, str) or kind not in Model.kinds:
+        raise _ErrorAtKey("model", unknown("model", kind, Model.kinds))
     if isinstance(date := fields.get("valuation_date"), str) and re.fullmatch(r"\d{4}-\d\d-\d\d", date):
-        fields["valuation_date"] = _iso_date(date)
-    return _build(_MODELS[kind], fields, "")
+        with contextlib.suppress(ValueError):  # the model then names it
+            fields["valuation_date"] = datetime.date.fromisoformat(date)
+    return _build(Model.kinds[kind], fields, "")
 
 
-def _iso_date(text: str) -> Any:
-    try:
-        return datetime.date.fromisoformat(text)
-    except ValueError:
-        return text
-
-
-def _build(cls: Any, given: Any, prefix: str) -> Any:
-    if not isinstance(given, Mapping):
-        raise _Misplaced(prefix[:-1], f"{prefix[:-1]} is {given!r}, but must be a table")
-    fields, values = {field.name: field for field in fields_of(cls)}, {}
-    for key, value in given.items():
+def _build(cls: type[SomeNode], table: object, path: str) -> SomeNode:
+    if not isinstance(table, Mapping):
+        raise _ErrorAtKey(path, f"{path} is {table!r}, but must be a table")
+    prefix = f"{path}." if path else ""
+    fields = {field.name: field for field in fields_of(cls)}
+    values = {}
+    for key, value in table.items():
         if key not in fields:
-            known = [*fields, "format", "model"] if not prefix else [prefix + name for name in fields]
-            raise _Misplaced(prefix + key, unknown("key", prefix + key, known))
-        values[key] = _build_field(cls, fields[key], value, prefix + key)
+            known = [prefix + name for name in fields] if path else [*fields, "format", "model"]
+            raise _ErrorAtKey(prefix + key, unknown("key", prefix + key, known))
+        values[key] = _build_field(fields[key], value, prefix + key)
     for name, field in fields.items():
-        if name not in values and field.default is dataclasses.MISSING:
-            raise _Misplaced(prefix[:-1], f"{prefix}{name} is missing")
+        if field.is_required and name not in values:
+            raise _ErrorAtKey(path, f"{prefix}{name} is missing")
     try:
         return cls(**values)
-    except InputError as error:
-        raise _Misplaced(prefix + re.split(r"[ :,]", str(error))[0], f"{prefix}{error}") from None
+    except InputError as error:  # its message starts with the field's name
+        raise _ErrorAtKey(prefix + re.split(r"[ :,]", str(error))[0], f"{prefix}{error}") from None
 
 
-def _build_field(owner: Any, field: dataclasses.Field[Any], value: Any, path: str) -> Any:
-    if path == "volatility" and owner is Hybrid and isinstance(value, Mapping):
-        kind = value.get("kind")
-        if not isinstance(kind, str) or kind not in kinds():
-            missing = f"volatility.kind is missing; it is one of {', '.join(kinds())}"
-            raise _Misplaced("volatility.kind", missing if kind is None else unknown("volatility.kind", kind, kinds()))
-        return _build(kinds()[kind], {key: item for key, item in value.items() if key != "kind"}, "volatility.")
-    if path == "volatility" or path in _TABLES:
-        return _build(_TABLES.get(path, Variance), value, f"{path}.")
-    if field.name == "factors" and isinstance(value, list):
-        return [_build(Factor, item, f"{path}.{n}.") for n, item in enumerate(value)]
-    if field.metadata.get("piecewise") and isinstance(value, Mapping):
-        return _build(Piecewise, value, f"{path}.")
-    if path == "correlation":
-        return _plain(value, path, is_list=False)
-    return _plain(value, path, field.metadata["is_list"]) if "range" in field.metadata else value
+def _build_field(field: Field, value: object, path: str) -> object:
+    if field.part_type is Volatility:
+        return _build_volatility(value, path)
+    if field.part_type is not None and not field.is_list:
+        return _build(field.part_type, value, path)
+    if field.part_type is not None and isinstance(value, list):
+        return [_build(field.part_type, item, f"{path}.{n}") for n, item in enumerate(value)]
+    if field.piecewise and isinstance(value, Mapping):
+        return _build(Piecewise, value, path)
+    if not field.is_static and field.part_type is None:
+        _check_one_model(value, path, field.is_list)
+    return value
 
 
-def _plain(value: Any, path: str, is_list: bool) -> Any:
+def _build_volatility(table: object, path: str) -> Volatility:
+    if not isinstance(table, Mapping):
+        raise _ErrorAtKey(path, f"{path} is {table!r}, but must be a table")
+    fields = dict(table)
+    kind = fields.pop("kind", None)
+    key = f"{path}.kind"
+    if kind is None:
+        raise _ErrorAtKey(key, f"{key} is missing; it is one of {', '.join(Volatility.kinds)}")
+    if not isinstance(kind, str) or kind not in Volatility.kinds:
+        raise _ErrorAtKey(key, unknown(key, kind, Volatility.kinds))
+    return _build(Volatility.kinds[kind], fields, path)
+
+
+def _check_one_model(value: object, path: str, is_list: bool) -> None:
     """Constructors take arrays of models, but a file holds one."""
     if isinstance(value, Mapping):
         for key, item in value.items():
-            _plain(item, f"{path}.{key}", is_list)
+            _check_one_model(item, f"{path}.{key}", is_list)
     elif isinstance(value, list) and (not is_list or any(isinstance(item, list | bool) for item in value)):
-        raise _Misplaced(path, f"{path} is {value!r}, but must be {'a list of numbers' if is_list else 'one number'}")
-    return value
+        raise _ErrorAtKey(path, f"{path} is {value!r}, but must be {'a list of numbers' if is_list else 'one number'}")
 
 
 def _locate(text: str, path: str) -> str:
     """Where the key, or failing that the nearest table above it, is written."""
-    wanted, best = path.split("."), (0, "")
+    wanted = path.split(".")
     table: list[str] = []
+    deepest = 0
+    place = ""
     for number, line in enumerate(text.split("\n"), 1):
-        if found := re.match(r"\s*(\[*)\s*([\w.\"' ]+?)\s*[\]=]", line):
-            keys = re.sub(r"[\"' ]", "", found[2]).split(".")
-            table, keys = (keys, keys) if found[1] else (table, table + keys)
-            if keys == wanted[: len(keys)] and len(keys) > best[0]:
-                best = len(keys), f", line {number}, column {found.start(2) + 1}"
-    return best[1]
+        found = re.match(r"\s*(?P<brackets>\[*)\s*(?P<key>[\w.\"' ]+?)\s*[\]=]", line)
+        if not found:
+            continue
+        keys = re.sub(r"[\"' ]", "", found["key"]).split(".")
+        if found["brackets"]:
+            table = keys
+        else:
+            keys = table + keys
+        if keys == wanted[: len(keys)] and len(keys) > deepest:
+            deepest = len(keys)
+            place = f", line {number}, column {found.start('key') + 1}"
+    return place
 
 
-def save_model(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a model file, atomically. Loading it gives the same bits."""
-    atomic.write_text(path, to_text(model))
+# Writing.
 
 
-def to_text(model: Model) -> str:
-    lines, tables = [f"format = {FORMAT}"], []
-    if isinstance(model, MercurioMoreni):
-        lines.append('model = "mercurio_moreni"')
-    for name, value in _entries(model):
+def model_text(model: Model) -> str:
+    if not hasattr(model, "kind"):
+        raise InputError(f"{type(model).__name__} has no kind, so a model file cannot name it")
+    lines = [f"format = {FORMAT}"]
+    if model.kind != Hybrid.kind:
+        lines.append(f"model = {_literal(model.kind)}")
+    tables = []
+    for name, value in _entries(model).items():
         if not isinstance(value, Node):
             lines.append(f"{name} = {_literal(value)}")
-        elif entries := _entries(value):
-            tables += ["", f"[{name}]", *(f"{key} = {_literal(item)}" for key, item in entries)]
+        elif assignments := _assignments(value):
+            tables += ["", f"[{name}]", *assignments]
     text = "\n".join([*lines, *tables, ""])
-    from_mapping(tomllib.loads(text))  # never write what cannot be read, such as a stack of models
+    from_document(tomllib.loads(text))  # never write what cannot be read, such as a stack of models
     return text
 
 
-def _entries(node: Node) -> list[tuple[str, Any]]:
+def _entries(node: Node) -> Document:
     if isinstance(node, Correlation):
-        return [(".".join(pair), value) for pair, value in zip(node.pairs, node.values, strict=True)]
-    entries = [(field.name, getattr(node, field.name)) for field in fields_of(node)]
-    entries = [(name, value) for name, value in entries if value is not None and (name != "factors" or value)]
-    return [("kind", node.kind), *entries] if isinstance(node, Volatility) else entries
+        return {".".join(pair): value for pair, value in node.as_dict().items()}
+    entries: Document = {"kind": node.kind} if isinstance(node, Volatility) and hasattr(node, "kind") else {}
+    for field in fields_of(node):
+        value = getattr(node, field.name)
+        if value is not None and not (field.part_type and field.is_list and not value):
+            entries[field.name] = value
+    return entries
 
 
-def _literal(value: Any) -> str:
+def _assignments(node: Node) -> list[str]:
+    return [f"{key} = {_literal(value)}" for key, value in _entries(node).items()]
+
+
+def _literal(value: object) -> str:
     if isinstance(value, Node):
-        return "{ " + ", ".join(f"{key} = {_literal(item)}" for key, item in _entries(value)) + " }"
-    if isinstance(value, str | datetime.date):
-        return f'"{value}"' if isinstance(value, str) else value.isoformat()
-    if isinstance(value, tuple) or np.ndim(value):
+        return "{ " + ", ".join(_assignments(value)) + " }"
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if isinstance(value, tuple):
         return "[" + ", ".join(map(_literal, value)) + "]"
-    return repr(float(value))
+    return json.dumps(np.asarray(value).tolist(), ensure_ascii=False)  # as TOML spells them too

@@ -1,66 +1,46 @@
 """The trades file: a table's rows as products, or as reasons why they are none."""
 
 import dataclasses
-import os
-import re
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from jaxpricer.errors import unknown
-from jaxpricer.files import reader
-from jaxpricer.files.table import Reading, Table, key
+from jaxpricer.core.errors import unknown
+from jaxpricer.core.fields import Field, Role, fields_of
+from jaxpricer.core.node import unchecked
+from jaxpricer.core.types import FilePath, Values
+from jaxpricer.files.tables import Reading, Table, describe_lines, header_key, read_table, without_margins
+from jaxpricer.files.tables.cells import Parsed
+from jaxpricer.files.trade_columns import SYNONYMS, header_score, synonyms_of, trade_types
 from jaxpricer.market.dates import LONGEST
-from jaxpricer.models.model import Model
-from jaxpricer.node import fields_of
-from jaxpricer.products import inflation, options
-from jaxpricer.products.product import Dated, Product
+from jaxpricer.models import Model
+from jaxpricer.products import Conflict, Dated, Payoff, Periodic, Product
 
-TYPES: dict[str, tuple[type[Product], bool]] = {
-    "call": (options.European, True),
-    "put": (options.European, False),
-    "digital_call": (options.Digital, True),
-    "digital_put": (options.Digital, False),
-    "performance_call": (options.Performance, True),
-    "performance_put": (options.Performance, False),
-    "forward_start_call": (options.ForwardStart, True),
-    "forward_start_put": (options.ForwardStart, False),
-    "zc_cap": (inflation.ZeroCouponCap, True),
-    "zc_floor": (inflation.ZeroCouponCap, False),
-    "zc_swap": (inflation.ZeroCouponSwap, True),
-    "yoy_cap": (inflation.YearOnYearCap, True),
-    "yoy_floor": (inflation.YearOnYearCap, False),
-    "yoy_swap": (inflation.YearOnYearSwap, True),
-    "lpi_swap": (inflation.LimitedPriceIndexSwap, True),
-}
-SYNONYMS = {
-    "type": "type optiontype putcall callput product tradetype producttype payoff cp cpflag right kind".split(),
-    "strike": "strike strikeprice k strikerate exerciseprice".split(),
-    "expiry": (
-        "expiry maturity expiration expirydate expirationdate maturitydate tenor texp t ttm timetomaturity "
-        "timetoexpiry expiryyears years term enddate exdate expdate dte daystoexpiry daystoexpiration days months"
-    ).split(),
-    "start": "start startdate effectivedate".split(),
-    "period": ["period"],
-    "notional": "notional quantity qty nominal amount position".split(),
-    "base": "base baseindex basecpi basefixing".split(),
-    "floor": ["floor"],
-    "cap": ["cap"],
-    "accrued": ["accrued"],
-}
-SCORE = reader.score_by(SYNONYMS[name] for name in ("type", "strike", "expiry"))
-_NOT_PLAIN = r"(?i)\d\s*[dwmy]|\d[-/ ]\w|\d\.\d+\.\d|^\d{8}$"
-_TIMES = ("expiry", "start", "period")
-_CODES = {name.replace("_", ""): code for code, name in enumerate(TYPES)} | {"c": 0, "p": 1, "calls": 0, "puts": 1}
+_A_KNOWN_TYPE = "must be a known type"
+_TENOR_OR_DATE = r"(?i)\d\s*[dwmy]|\d[-/ ]\w|\d\.\d+\.\d|^\d{8}$|^\d{5}\b"
+_SHORT_SCHEDULE = 32  # periods
+_MOST_LEGS = 2**21  # in one product
 
 
-def type_codes(table: Table, column: int) -> np.ndarray:
-    """Each row's place in `TYPES`, or -1."""
-    text = table.text(column)
-    codes = {cell: _CODES.get(re.sub(r"[\s_-]", "", cell.lower()), -1) for cell in text.unique()}
-    return text.replace_strict(codes, return_dtype=pl.Int8).to_numpy() if codes else np.zeros(0, np.int8)
+class Fault(NamedTuple):
+    """Rows that cannot be priced."""
+
+    rows: np.ndarray
+    column: int
+    rule: str
+    """What their cell must be."""
+    is_unreadable: bool
+    """Whether the cell could not be read at all, which a single run takes for an unusable file."""
+
+
+class Term(NamedTuple):
+    """A product's field, as a column gives it."""
+
+    field: Field
+    column: int
+    parsed: Parsed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,152 +48,196 @@ class Trades:
     table: Table
     products: list[tuple[np.ndarray, Product]]
     """Flat products, each with the rows that it holds."""
-    faults: list[tuple[np.ndarray, int, str]]
-    """Rows that cannot be priced, with the column at fault and what its cell must be."""
-    unreadable: int
-    """How many of `faults` are cells that could not be read at all. They come first."""
-    columns: dict[str, int]
-    model: Model
+    faults: list[Fault]
+    terms: dict[str, Term]
+    blanks: dict[str, np.ndarray]
+    """For each optional term, the rows that take its default although others of their kind give it."""
 
     @property
     def notices(self) -> list[str]:
-        """Among them, each optional term that was taken from a column of another name."""
-        headers = {name: self.table.header[column] for name, column in list(self.columns.items())[3:]}
-        renamed = [
-            f"the column {header!r} is read as {name}" for name, header in headers.items() if key(header) != name
+        blank = [blank_notice(name, describe_lines(self.table.lines[rows])) for name, rows in self.blanks.items()]
+        return [*self.table.notices, *self.renamed_notices, *blank]
+
+    @property
+    def renamed_notices(self) -> list[str]:
+        headers = {
+            name: self.table.header[term.column] for name, term in self.terms.items() if not term.field.is_required
+        }
+        return [
+            f"the column {header!r} is read as {name}"
+            for name, header in headers.items()
+            if header_key(header) != header_key(name)
         ]
-        return [*self.table.notices, *renamed]
 
-    def numeric_terms(self) -> list[str]:
-        """All that the table has, but for times that it gives as tenors or dates."""
-        found = [name for name in list(SYNONYMS)[1:] if self.table.find(SYNONYMS[name]) is not None]
-        text = {name: self.table.text(self.table.require(SYNONYMS, name)) for name in found if name in _TIMES}
-        return [name for name in found if name not in text or not text[name].str.contains(_NOT_PLAIN).any()]
+    def numeric_columns(self) -> list[int]:
+        """The terms' columns that hold only numbers, and so no tenors or dates."""
+        found = []
+        for field, column, parsed in self.terms.values():
+            has_dates = field.role is Role.TIME and self.table.text(column).str.contains(_TENOR_OR_DATE).any()
+            if not has_dates and not parsed.unreadable.any():
+                found.append(column)
+        return found
 
-    def typed(self, names: list[str]) -> pl.DataFrame:
-        """The table, with these terms as numbers for the formats that tell them from text."""
-        columns = [self.table.require(SYNONYMS, name) for name in names]
-        textual = [n for n in columns if self.table.frame.dtypes[n] == pl.String]
-        return self.table.frame.with_columns(
-            pl.Series(self.table.frame.columns[n], self._numbers(name, n), nan_to_null=True)
-            for name, n in zip(names, columns, strict=True)
-            if n in textual
+    def inputs(self, numeric_columns: list[int]) -> pl.DataFrame:
+        """The table to write out again: as it was stored, but with any text in these columns as numbers."""
+        frame = self.table.frame if self.table.stored is None else self.table.stored
+        return frame.with_columns(
+            pl.Series(frame.columns[column], self.table.numbers(column).values, nan_to_null=True)
+            for column in numeric_columns
+            if frame.dtypes[column] == pl.String
         )
 
-    def _numbers(self, name: str, column: int) -> np.ndarray:
-        plain = self.table.plain_numbers(column)
-        if plain is None and name in _TIMES:
-            return self.table.times(column, self.model.valuation_date).values
-        return self.table.numbers(column).values if plain is None else plain
-
     def reasons(self) -> Iterator[tuple[np.ndarray, pl.Series]]:
-        for rows, column, rule in self.faults:
+        for rows, column, rule, _ in self.faults:
             cells = self.table.text(column)[rows].str.slice(0, 40)
             yield rows, f"{self.table.frame.columns[column]} is '" + cells + f"', but {rule}"
 
     def require_readable(self, and_valid: bool = False) -> None:
-        for rows, column, rule in sorted(
-            self.faults[: None if and_valid else self.unreadable], key=lambda fault: fault[0][0]
-        ):
-            cell = self.table.text(column)[int(rows[0])][:60]
-            message = unknown("type", cell, TYPES) if rule == _A_TYPE else f"is {cell!r}, but {rule}"
-            raise self.table.error(str(message), rows[0], column)
+        """Raise for the first such fault in the file."""
+        faults = [fault for fault in self.faults if and_valid or fault.is_unreadable]
+        if not faults:
+            return
+        rows, column, rule, _ = min(faults, key=lambda fault: fault.rows[0])
+        cell = self.table.text(column)[int(rows[0])][:60]
+        message = unknown("type", cell, Product.by_trade_type) if rule == _A_KNOWN_TYPE else f"is {cell!r}, but {rule}"
+        raise self.table.error(str(message), rows[0], column)
 
 
-_A_TYPE = "must be a known type"
+def blank_notice(term: str, where: str) -> str:
+    return f"{term} is empty on {where}, though other rows give it, and takes its default there"
 
 
-def load_trades(path: str | os.PathLike[str], model: Model, reading: Reading, simulated: bool = False) -> Trades:
-    return from_table(reader.read_table(path, SCORE, reading), model, simulated)
+def load_trades(path: FilePath, model: Model, reading: Reading, simulated: bool = False) -> Trades:
+    table = only_trades(read_table(path, header_score, reading))
+    return trades_from(table.require_whole_rows(), model, simulated)
 
 
-def from_table(table: Table, model: Model, simulated: bool) -> Trades:
+def only_trades(table: Table, at_top: bool = True, at_bottom: bool = True) -> Table:
+    """Without units, totals and footers. A row of a known type is a trade, however it looks."""
+    has_type = trade_types(table, table.require("type", SYNONYMS["type"])) >= 0
+    return without_margins(table, has_type, at_top, at_bottom)
+
+
+def trades_from(table: Table, model: Model, simulated: bool) -> Trades:
     """`base` is filled in with the model's spot, so it stays put if the products are priced on a moved model."""
-    columns = {name: table.require(SYNONYMS, name) for name in ("type", "strike", "expiry")}
-    codes = type_codes(table, columns["type"])
-    kinds = list(TYPES.values())
-    present = {kinds[code][0]: None for code in np.flatnonzero(np.bincount(codes[codes >= 0]))}
-    members = {cls: np.array([kind is cls for kind, _ in kinds] + [False])[codes] for cls in present}
-    good, faults = np.ones(len(table), bool), []
+    return _Reader(table, model, simulated).read()
 
-    def reject(bad: np.ndarray, name: str, rule: str) -> None:
-        if (bad := bad & good).any():
-            faults.append((np.flatnonzero(bad), columns.get(name, columns["type"]), rule))
-            good[bad] = False
 
-    reject(np.isin(table.lines, table.overlong), "type", "the row has more fields than the header")
-    reject(codes < 0, "type", _A_TYPE)
-    terms = {}
-    for name in list(SYNONYMS)[1:]:
-        users = [members[cls] for cls in present if any(field.name == name for field in fields_of(cls))]
-        if users and (column := table.find(SYNONYMS[name])) is not None:
-            columns[name] = column
-            parsed = table.times(column, model.valuation_date) if name in _TIMES else table.numbers(column)
-            parsed = table.in_header_unit(column, parsed)
-            terms[name] = parsed.values
-            missing = np.isnan(parsed.values) if name in ("strike", "expiry") else parsed.unreadable
-            rule = f"must be years up to {LONGEST:g}, a tenor or a date" if name in _TIMES else "must be a number"
-            reject(missing & np.any(users, 0), name, rule)
-            if name == "strike" and parsed.percent.any():
-                levels = [members[cls] for cls in present if not issubclass(cls, Dated)]
-                in_percent = parsed.percent | ("%" in table.header[column])
-                reject(in_percent & np.any(levels, 0), name, "must be a level of the index, not a percentage")
-    unreadable, products = len(faults), []
+class _Reader:
+    """Keeps account of the rows that are still good."""
 
-    for cls, member in members.items():
-        given = _terms_of(cls, terms, model)
+    def __init__(self, table: Table, model: Model, simulated: bool) -> None:
+        self.table = table
+        self.model = model
+        self.simulated = simulated
+        self.type_column = table.require("type", SYNONYMS["type"])
+        self.type_names = list(Product.by_trade_type)
+        self.types = trade_types(table, self.type_column, self.type_names)
+        self.is_good = np.ones(len(table), bool)
+        self.faults: list[Fault] = []
+        self.terms: dict[str, Term] = {}
+        self.blanks: dict[str, np.ndarray] = {}
+
+    def read(self) -> Trades:
+        members: dict[type[Product], np.ndarray] = {}
+        for place in np.flatnonzero(np.bincount(self.types[self.types >= 0])):
+            cls = Product.by_trade_type[self.type_names[place]]
+            members[cls] = members.get(cls, False) | (self.types == place)
+        is_overlong = np.isin(self.table.lines, self.table.overlong)
+        self._reject(is_overlong, "type", "the row has more fields than the header", is_unreadable=True)
+        self._reject(self.types < 0, "type", _A_KNOWN_TYPE, is_unreadable=True)
+        for cls, is_member in members.items():
+            for field in fields_of(cls):
+                if field.allowed is not None:
+                    self._read_term(field, is_member)
+        products = [found for cls, is_member in members.items() for found in self._products(cls, is_member)]
+        return Trades(self.table, products, self.faults, self.terms, self.blanks)
+
+    def _reject(self, is_bad: np.ndarray, name: str, rule: str, is_unreadable: bool = False) -> None:
+        rows = np.flatnonzero(is_bad & self.is_good)
+        if len(rows):
+            column = self.terms[name].column if name in self.terms else self.type_column
+            self.faults.append(Fault(rows, column, rule, is_unreadable))
+            self.is_good[rows] = False
+
+    def _read_term(self, field: Field, is_member: np.ndarray) -> None:
+        name = field.name
+        is_time = field.role is Role.TIME
+        if name not in self.terms:
+            table = self.table
+            column = table.require(name, synonyms_of(name)) if field.is_required else table.find(synonyms_of(name))
+            if column is None:
+                return
+            parsed = table.times(column, self.model.valuation_date) if is_time else table.numbers(column)
+            self.terms[name] = Term(field, column, table.in_header_unit(column, parsed))
+        values, unreadable, percent = self.terms[name].parsed
+        rule = f"must be years up to {LONGEST:g}, a tenor or a date" if is_time else "must be a number"
+        self._reject(
+            is_member & (np.isnan(values) if field.is_required else unreadable), name, rule, is_unreadable=True
+        )
+        if field.role is Role.INDEX_LEVEL:
+            in_percent = percent | ("%" in self.table.header[self.terms[name].column])
+            rule = "must be a level of the index, not a percentage"
+            self._reject(is_member & in_percent, name, rule, is_unreadable=True)
+        is_blank = is_member & np.isnan(values) & ~unreadable
+        if not field.is_required and is_blank.any() and not np.isnan(values).all():
+            self.blanks[name] = np.union1d(self.blanks.get(name, np.zeros(0, int)), np.flatnonzero(is_blank))
+
+    def _products(self, cls: type[Product], is_member: np.ndarray) -> Iterator[tuple[np.ndarray, Product]]:
+        fields = self._fields(cls)
         for field in fields_of(cls):
-            if field.name in terms:
-                holds = field.metadata["range"].holds(given[field.name])
-                reject(member & ~holds, field.name, f"must be {field.metadata['range']}")
-        for bad, name, rule in _conflicts(cls, given, terms, model, simulated):
-            reject(member & bad, name, rule)
-        rows, is_call = np.flatnonzero(member & good), np.array([flag for _, flag in kinds])[codes]
-        given |= {flag: is_call for flag in ("is_call", "is_cap") if hasattr(cls, flag)}
-        if model.spot is None:
-            given.pop("base", None)
-        for some in _by_length(rows, given):
-            products.append((some, cls(**{name: v[some] if np.ndim(v) else v for name, v in given.items()})))
-    return Trades(table, products, faults, unreadable, columns, model)
+            if field.allowed is not None and field.name in self.terms and field.name in fields:
+                self._reject(
+                    is_member & ~field.allowed.holds(fields[field.name]), field.name, f"must be {field.allowed}"
+                )
+        everything = unchecked(cls, **fields)
+        with np.errstate(all="ignore"):  # the other kinds' rows may hold anything
+            for conflict in [*self._conflicts_with_model(cls, fields), *everything.conflicts()]:
+                self._reject(is_member & np.asarray(conflict.where), conflict.field, conflict.rule)
+            periods = everything.count_periods() if isinstance(everything, Periodic) else None
+        for rows in _by_length(np.flatnonzero(is_member & self.is_good), periods):
+            yield rows, cls(**{name: values[rows] if values.ndim else values for name, values in fields.items()})
+
+    def _fields(self, cls: type[Product]) -> dict[str, np.ndarray]:
+        """For every row of the table, with defaults in the blanks."""
+        fields = {}
+        for field in fields_of(cls):
+            if field.is_flag:
+                flags = [cls.trade_types.get(name, {}).get(field.name, field.default) for name in self.type_names]
+                fields[field.name] = np.array(flags)[self.types]
+            elif field.allowed is not None:
+                is_base = issubclass(cls, Dated) and field.name == "base"
+                default = self.model.spot if is_base else field.default
+                if field.name in self.terms and not (is_base and default is None):
+                    values = self.terms[field.name].parsed.values
+                    has_default = not field.is_required and default is not None
+                    fields[field.name] = (
+                        np.where(np.isnan(values), np.asarray(default), values) if has_default else values
+                    )
+                elif default is not None:
+                    fields[field.name] = np.asarray(default)
+        return fields
+
+    def _conflicts_with_model(self, cls: type[Product], fields: dict[str, np.ndarray]) -> Iterator[Conflict]:
+        lacks_base = np.isnan(self.terms["base"].parsed.values if "base" in self.terms else np.nan)
+        if issubclass(cls, Dated):
+            yield Conflict((fields["start"] < 0) & lacks_base, "start", "a seasoned trade must give base")
+        if cls.payoff is Payoff.PATH:
+            yield Conflict(np.array(not self.simulated), "type", "it depends on the path, so it needs the method 'mc'")
+        if self.model.spot is None:
+            needs_spot = ~lacks_base | (not issubclass(cls, Dated) or cls.pays_reference)
+            yield Conflict(needs_spot, "type", "it refers to a level of the index, so the model needs a spot")
 
 
-def _terms_of(cls: type[Product], terms: dict[str, np.ndarray], model: Model) -> dict[str, Any]:
-    given = {}
-    for field in fields_of(cls):
-        if "range" in field.metadata:
-            default = model._spot if field.name == "base" else field.default
-            default = np.nan if default is dataclasses.MISSING else default
-            cells = terms.get(field.name)
-            given[field.name] = default if cells is None else np.where(np.isnan(cells), default, cells)
-    return given
-
-
-def _conflicts(
-    cls: type[Product], given: dict[str, Any], terms: dict[str, np.ndarray], model: Model, simulated: bool
-) -> Iterator[tuple[Any, str, str]]:
-    no_base = np.isnan(terms.get("base", np.nan))
-    if issubclass(cls, Dated):
-        yield given["start"] > given["expiry"], "start", "must not be after the expiry"
-        yield (given["start"] < 0) & no_base, "start", "a seasoned trade must give base"
-    if "period" in given:
-        with np.errstate(all="ignore"):
-            count = inflation.count_periods(given["start"], given["expiry"], given["period"])
-        yield count > inflation.MAX_PERIODS, "period", f"must give at most {inflation.MAX_PERIODS} periods"
-    if cls._form.payoff == "path":
-        yield np.bool_(not simulated), "type", "it depends on the path, so it needs the method 'mc'"
-        yield np.greater(given["floor"], given["cap"]), "floor", "must not be above the cap"
-    if model.spot is None:
-        needs_spot = ~no_base | (not issubclass(cls, Dated) or bool(cls._form.tilt))
-        yield needs_spot, "type", "it refers to a level of the index, so the model needs a spot"
-
-
-def _by_length(rows: np.ndarray, given: dict[str, Any]) -> list[np.ndarray]:
+def _by_length(rows: np.ndarray, periods: Values | None) -> list[np.ndarray]:
     """Trades with many periods apart from those with few, which would otherwise be padded to match."""
-    if "period" not in given or not len(rows):
-        return [rows] * bool(len(rows))
-    count = inflation.count_periods(
-        *(np.broadcast_to(given[name], given["expiry"].shape)[rows] for name in ("start", "expiry", "period"))
-    )
-    size = np.ceil(np.log2(np.maximum(count, 32)))
-    groups = [(rows[size == value], 2**value) for value in np.unique(size)]
-    return [some for group, most in groups for some in np.array_split(group, np.ceil(len(group) * most / 2**21))]
+    if not len(rows):
+        return []
+    if periods is None:
+        return [rows]
+    padded = 2 ** np.ceil(np.log2(np.maximum(np.asarray(periods)[rows], _SHORT_SCHEDULE)))
+    groups = []
+    for length in np.unique(padded):
+        group = rows[padded == length]
+        groups += np.array_split(group, np.ceil(len(group) * length / _MOST_LEGS))
+    return groups

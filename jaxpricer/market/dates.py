@@ -2,55 +2,101 @@
 
 import datetime
 import re
+from typing import TypeVar
+
+import numpy as np
+
+Count = TypeVar("Count", float, np.ndarray)
 
 LONGEST = 200.0
 """Years. A larger number is a date, or a mistake."""
+DAYS_IN_A_YEAR = 365
 
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?)\s*(d(?:ays?)?|w(?:ks?|eeks?)?|m(?:os?|ths?|onths?)?|y(?:rs?|ears?)?)\s*")
-_LENGTHS = {"d": (1, 365), "w": (7, 365), "m": (1, 12), "y": (1, 1)}
 _MONTHS = "january february march april may june july august september october november december".split()
 _TIME_OF_DAY = re.compile(r"[t ]\s*\d\d?:\d\d.*$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W*")
+_ORDINAL_ENDING = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
+_EXCEL_EPOCH = datetime.date(1899, 12, 30)
+_EXCEL_SERIALS = range(25_569, 100_000)  # from 1970; a smaller number could as well be a count of days
 
 
-class Unsettled(Exception):
+class UnsettledDate(Exception):
     """A date that needs more to be known before it has a meaning."""
 
 
 def years(text: str, order: str | None, today: datetime.date | None) -> float | None:
     """None if the text is neither a tenor nor a date. `order` is "dmy" or "mdy", if it is known."""
+    if (tenor := parse_tenor(text)) is not None:
+        return tenor
+    date = parse_date(text, order)
+    if date is None:
+        return None
+    if today is None:
+        raise UnsettledDate(f"{text!r} is a date, so the model file needs a valuation_date")
+    return (date - today).days / DAYS_IN_A_YEAR
+
+
+def parse_tenor(text: str) -> float | None:
+    """The years in `18M`, `1Y6M`, `2 weeks` or `ON`."""
     tenor = text.strip().lower()
     if tenor in ("on", "o/n"):
-        return 1 / 365
-    if (found := _TENOR.findall(tenor)) and _TENOR.sub("", tenor) in ("", "-"):
-        total = sum(float(n.replace(",", ".")) * _LENGTHS[unit[0]][0] / _LENGTHS[unit[0]][1] for n, unit in found)
-        return -total if tenor.startswith("-") else total
-    date = _date(text, order)
-    if date is not None and today is None:
-        raise Unsettled(f"{text!r} is a date, so the model file needs a valuation_date")
-    return None if date is None or today is None else (date - today).days / 365
+        return 1 / DAYS_IN_A_YEAR
+    terms = _TENOR.findall(tenor)
+    if not terms or _TENOR.sub("", tenor) not in ("", "-"):
+        return None
+    total = sum(in_years(float(count.replace(",", ".")), unit) for count, unit in terms)
+    return -total if tenor.startswith("-") else total
 
 
-def _date(text: str, order: str | None) -> datetime.date | None:
-    bare = _WEEKDAY.sub("", _TIME_OF_DAY.sub("", text.strip().lower()))
-    bare = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", bare))
-    parts = re.findall(r"\d+|[a-z]+", bare)
+def in_years(count: Count, unit: str) -> Count:
+    """`unit` starts with d, w, m or y."""
+    if unit.startswith("d"):
+        return count / DAYS_IN_A_YEAR
+    if unit.startswith("w"):
+        return count * 7 / DAYS_IN_A_YEAR
+    return count / 12 if unit.startswith("m") else count
+
+
+def parse_date(text: str, order: str | None) -> datetime.date | None:
+    """Any usual spelling, with or without a weekday and a time of day; or Excel's number for it."""
+    if (serial := re.fullmatch(r"\s*(\d{5})([.,]\d+)?\s*", text)) and int(serial[1]) in _EXCEL_SERIALS:
+        return _EXCEL_EPOCH + datetime.timedelta(days=int(serial[1]))
+    plain = _WEEKDAY.sub("", _TIME_OF_DAY.sub("", text.strip().lower()))
+    plain = _ORDINAL_ENDING.sub("", plain)
+    plain = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", plain)
+    parts = re.findall(r"\d+|[a-z]+", plain)
     words = [part for part in parts if part.isalpha()]
-    if len(parts) != 3 or len(words) > 1 or max(map(len, parts)) > 9:
+    if len(parts) != 3 or len(words) > 1 or max(map(len, parts)) > len("september"):
         return None
     if words:
-        month = next((n + 1 for n, name in enumerate(_MONTHS) if len(words[0]) > 2 and name.startswith(words[0])), 0)
         day, year = sorted((part for part in parts if part.isdigit()), key=lambda part: len(part) == 4)
-    elif len(parts[0]) == 4:
-        year, month, day = parts[0], int(parts[1]), parts[2]
-    else:
-        first, second, year = parts
-        # Nobody puts the month first with dots.
-        order = order or ("dmy" if "." in bare or int(first) > 12 or int(first) == int(second) else None)
-        if order is None and int(second) <= 12:
-            raise Unsettled(f"{text!r} may have the day or the month first; give --date-order dmy or mdy")
-        day, month = (first, int(second)) if order == "dmy" else (second, int(first))
+        return _date(year, month_number(words[0]), int(day))
+    first, second, third = parts
+    if len(first) == 4:
+        return _date(first, int(second), int(third))
+    # Nobody puts the month first with dots.
+    if order is None and ("." in plain or int(first) > 12 or int(first) == int(second)):
+        order = "dmy"
+    if order is None and int(second) <= 12:
+        raise UnsettledDate(f"{text!r} may have the day or the month first; give --date-order dmy or mdy")
+    if order == "dmy":
+        return _date(third, int(second), int(first))
+    return _date(third, int(first), int(second))
+
+
+def month_number(word: str) -> int:
+    """From at least three letters of its English name, or else 0."""
+    for number, name in enumerate(_MONTHS, 1):
+        if len(word) >= 3 and name.startswith(word.lower()):
+            return number
+    return 0
+
+
+def _date(year: str, month: int, day: int) -> datetime.date | None:
+    if len(year) not in (2, 4):
+        return None
     try:
-        return datetime.date(int(year) + 2000 * (len(year) == 2), month, int(day)) if len(year) in (2, 4) else None
+        return datetime.date(int(year) if len(year) == 4 else 2000 + int(year), month, day)
     except ValueError:
         return None

@@ -1,21 +1,20 @@
-"""From FX quotes by delta to strikes, after Reiswich and Wystup (2010)."""
+"""From an FX delta to a strike, after Reiswich and Wystup (2010)."""
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
 from statistics import NormalDist
 from typing import NamedTuple
 
-import numpy as np
-
-from jaxpricer.errors import InputError, unknown
-from jaxpricer.numerics import black
+from jaxpricer.core.errors import InputError, unknown
 
 _NORMAL = NormalDist()
 _CHOICES = {"delta": ("spot", "forward"), "atm": ("delta-neutral", "forward"), "butterfly": ("smile", "market")}
+_FARTHEST_D2 = 8.0
 
 
-class Expiry(NamedTuple):
+class FxExpiry(NamedTuple):
+    """What a delta needs to know of the market at one expiry."""
+
     years: float
     forward: float
     foreign_discount: float
@@ -40,75 +39,48 @@ class DeltaConventions:
         premium = "premium-adjusted" if self.premium_adjusted else "not premium-adjusted"
         return f"{self.delta} delta, {premium}, {self.atm} ATM, {butterflies}"
 
-    def atm_strike(self, vol: float, expiry: Expiry) -> float:
-        lean = 0 if self.atm == "forward" else -1 if self.premium_adjusted else 1
-        return expiry.forward * math.exp(lean * vol**2 * expiry.years / 2)
+    def atm_strike(self, vol: float, expiry: FxExpiry) -> float:
+        if self.atm == "forward":
+            return expiry.forward
+        half_variance = vol**2 * expiry.years / 2
+        return expiry.forward * math.exp(-half_variance if self.premium_adjusted else half_variance)
 
-    def strike(self, delta: float, vol: float, expiry: Expiry) -> float:
+    def strike(self, delta: float, vol: float, expiry: FxExpiry) -> float:
         """Of the call with this delta, or of the put if it is negative."""
         if not vol > 0:
             raise InputError(f"the volatility at delta {delta:g} comes to {vol:g}, but must be above 0")
-        deviation, sign = vol * math.sqrt(expiry.years), math.copysign(1, delta)
-        size = abs(delta) / (expiry.foreign_discount if self.delta == "spot" else 1)
-        unreachable = InputError(f"no strike has the delta {delta:g} at {expiry.years:g} years; is it a forward delta?")
-        if not self.premium_adjusted:
-            if not 0 < size < 1:
-                raise unreachable
-            return expiry.forward * math.exp(deviation * (deviation / 2 - sign * _NORMAL.inv_cdf(size)))
-
-        def excess(d2: float) -> float:
-            return math.exp(-deviation * (d2 + deviation / 2)) * _NORMAL.cdf(sign * d2) - size
-
-        # A call's adjusted delta has a peak, and the strike meant is the one above it.
-        peak = _bisect(lambda d2: deviation * _NORMAL.cdf(d2) - _NORMAL.pdf(d2), -6, 8) if sign > 0 else 8
-        if excess(peak) * excess(-8) > 0:
-            raise unreachable
-        return expiry.forward * math.exp(-deviation * (_bisect(excess, -8, peak) + deviation / 2))
-
-    def smile(
-        self, atm: float, wings: Mapping[float, tuple[float, float]], expiry: Expiry
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Strikes and volatilities, from each delta's risk reversal and butterfly: ATM, then a put and a call each."""
-
-        def points(butterflies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            pairs = [(self.atm_strike(atm, expiry), atm)]
-            for (delta, (reversal, _)), butterfly in zip(wings.items(), butterflies, strict=True):
-                vols = {sign: atm + butterfly + sign * reversal / 2 for sign in (-1, 1)}
-                pairs += [(self.strike(sign * delta, vol, expiry), vol) for sign, vol in vols.items()]
-            return np.array(pairs)[:, 0], np.array(pairs)[:, 1]
-
-        quoted = np.array([butterfly for _, butterfly in wings.values()])
-        if self.butterfly == "smile" or not wings:
-            return points(quoted)
-
-        # The smile, a polynomial in the simple delta, must give each market strangle its price at its own strikes.
-        signs, flat, root = np.tile([-1.0, 1.0], len(wings)), np.repeat(atm + quoted, 2), math.sqrt(expiry.years)
-        deltas = signs * np.repeat(list(wings), 2)
-        strikes = np.array([self.strike(delta, vol, expiry) for delta, vol in zip(deltas, flat, strict=True)])
-
-        def simple_delta(strikes: np.ndarray) -> np.ndarray:
-            return np.array([_NORMAL.cdf(math.log(expiry.forward / strike) / (atm * root)) for strike in strikes])
-
-        def strangles(vols: np.ndarray) -> np.ndarray:
-            return np.reshape(black.price(np.log(strikes / expiry.forward), vols * root, signs), (-1, 2)).sum(1)
-
-        def miss(butterflies: np.ndarray) -> np.ndarray:
-            knots, vols = points(butterflies)
-            curve = np.linalg.solve(np.vander(simple_delta(knots)), vols)
-            return strangles(np.polyval(curve, simple_delta(strikes))) / strangles(flat) - 1
-
-        butterflies = quoted
-        for _ in range(30):
-            if abs(gap := miss(butterflies)).max() < 1e-11:
-                return points(butterflies)
-            slopes = np.array([miss(butterflies + step) - gap for step in 1e-7 * np.eye(len(wings))]).T / 1e-7
-            butterflies = butterflies - np.linalg.solve(slopes, gap)
-        raise InputError(f"no smile reprices the market strangles at {expiry.years:g} years")
+        deviation = vol * math.sqrt(expiry.years)
+        forward_delta = delta / expiry.foreign_discount if self.delta == "spot" else delta
+        solve = _premium_adjusted_log_moneyness if self.premium_adjusted else _log_moneyness
+        log_moneyness = solve(forward_delta, deviation)
+        if log_moneyness is None:
+            raise InputError(f"no strike has the delta {delta:g} at {expiry.years:g} years; is it a forward delta?")
+        return expiry.forward * math.exp(log_moneyness)
 
 
-def _bisect(function: Callable[[float], float], low: float, high: float) -> float:
-    rises = function(high) > function(low)
-    for _ in range(60):
-        middle = (low + high) / 2
-        low, high = (low, middle) if (function(middle) > 0) == rises else (middle, high)
-    return low
+def _log_moneyness(forward_delta: float, deviation: float) -> float | None:
+    if not 0 < abs(forward_delta) < 1:
+        return None
+    d1 = math.copysign(1, forward_delta) * _NORMAL.inv_cdf(abs(forward_delta))
+    return deviation * (deviation / 2 - d1)
+
+
+def _premium_adjusted_log_moneyness(forward_delta: float, deviation: float) -> float | None:
+    from scipy.optimize import brentq
+
+    sign = math.copysign(1, forward_delta)
+
+    def excess(d2: float) -> float:
+        return math.exp(-deviation * (d2 + deviation / 2)) * _NORMAL.cdf(sign * d2) - abs(forward_delta)
+
+    def slope_of_call_delta(d2: float) -> float:
+        return _NORMAL.pdf(d2) - deviation * _NORMAL.cdf(d2)
+
+    # A call's adjusted delta has a peak, and the strike meant is the one above it.
+    highest = _FARTHEST_D2
+    if sign > 0 and slope_of_call_delta(-6) > 0 > slope_of_call_delta(highest):
+        highest = brentq(slope_of_call_delta, -6, highest, xtol=1e-15)
+    if excess(highest) * excess(-_FARTHEST_D2) > 0:
+        return None
+    d2 = brentq(excess, -_FARTHEST_D2, highest, xtol=1e-15)
+    return -deviation * (d2 + deviation / 2)

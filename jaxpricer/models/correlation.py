@@ -1,75 +1,86 @@
 """Correlations between named Brownian motions."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Self, TypeAlias
 
-import numpy as np
+from jax import Array
 
-from jaxpricer.errors import InputError, unknown
-from jaxpricer.node import CORRELATION, Node, Values, as_numbers, namespace, static
+from jaxpricer.core.errors import InputError, unknown
+from jaxpricer.core.fields import static
+from jaxpricer.core.node import Node, as_typed
+from jaxpricer.core.ranges import CORRELATION, as_numbers
+from jaxpricer.core.types import ArrayLike, namespace
 
-ROUNDING = 1e-10
-"""How far below zero an eigenvalue may lie."""
+Pair: TypeAlias = tuple[str, ...]
+CorrelationLike: TypeAlias = Mapping[str, ArrayLike | Mapping[str, ArrayLike]] | Mapping[Pair, ArrayLike]
+"""`{"index.d1": x}`, `{("index", "d1"): x}` or `{"index": {"d1": x}}`."""
 
 
 class Correlation(Node):
     """A mapping from pairs, as `"index.d1"` in either order, to correlations. Pairs that are not given are 0."""
 
-    pairs: tuple[tuple[str, str], ...] = static(default=())
-    values: tuple[Values, ...] = ()
+    pairs: tuple[Pair, ...] = static(default=())
+    values: tuple[Array, ...] = ()
 
     @classmethod
-    def read(cls, given: Any, names: Sequence[str]) -> "Correlation":
-        """From `{"index.d1": x}`, `{("index", "d1"): x}` or `{"index": {"d1": x}}`."""
+    def read(cls, given: object, names: Sequence[str]) -> Self:
+        """From a `CorrelationLike` among these Brownian motions, in their order."""
         if isinstance(given, Correlation):
-            given = dict(zip(given.pairs, given.values, strict=True))
+            given = given.as_dict()
         if not isinstance(given, Mapping):
             raise InputError(f"correlation is {given!r}, but must map pairs such as 'index.d1' to numbers")
-        found: dict[tuple[str, str], Values] = {}
-        for key, entry in given.items():
-            path = tuple(key.split(".")) if isinstance(key, str) else tuple(key)
-            entries = [((*path, k), v) for k, v in entry.items()] if isinstance(entry, Mapping) else [(path, entry)]
-            for pair, value in entries:
-                label = ".".join(["correlation", *map(str, pair)])
-                for name in pair:
-                    if name not in names:
-                        raise InputError(f"{label}: {unknown('Brownian motion', name, names)}")
-                if len(pair) != 2 or pair[0] == pair[1]:
-                    raise InputError(f"{label} must name two different Brownian motions, as in correlation.index.d1")
-                if set(pair) == {"index", "vol"}:
-                    raise InputError(f"{label} is the volatility's rho; give it there")
-                if pair in found or pair[::-1] in found:
-                    raise InputError(f"{label} is given twice")
-                found[pair] = as_numbers(label, value, CORRELATION)
+        found: dict[Pair, Array] = {}
+        for pair, value in _entries(given):
+            label = ".".join(["correlation", *map(str, pair)])
+            _check_pair(pair, label, names)
+            if pair in found or pair[::-1] in found:
+                raise InputError(f"{label} is given twice")
+            found[pair] = as_numbers(label, value, CORRELATION)
         pairs = sorted(found, key=lambda pair: sorted(map(names.index, pair)))
         return cls(pairs=tuple(pairs), values=tuple(found[pair] for pair in pairs))
 
-    def __getitem__(self, pair: str | tuple[str, str]) -> Values:
-        wanted = set(pair.split(".") if isinstance(pair, str) else pair)
-        return next((value for own, value in zip(self.pairs, self.values, strict=True) if set(own) == wanted), 0.0)
+    def as_dict(self) -> dict[Pair, Array]:
+        return dict(zip(self.pairs, self.values, strict=True))
 
-    def _links(self, name: str) -> bool:
+    def __getitem__(self, pair: str | Pair) -> Array | float:
+        wanted = set(pair.split(".") if isinstance(pair, str) else pair)
+        return next((value for own, value in self.as_dict().items() if set(own) == wanted), 0.0)
+
+    def __repr__(self) -> str:
+        entries = (f"{'.'.join(pair)!r}: {as_typed(value)}" for pair, value in self.as_dict().items())
+        return "{" + ", ".join(entries) + "}"
+
+    def mentions(self, name: str) -> bool:
         """Whether any pair names it, whatever the value."""
         return any(name in pair for pair in self.pairs)
 
-    def _matrix(self, names: Sequence[str], rho: Values) -> Values:
-        """With `rho` between the first two names. The numbers' own axes come first."""
+    def matrix(self, names: Sequence[str], rho: ArrayLike) -> Array:
+        """With `rho` between the index and the volatility. Any axes of the numbers themselves come first."""
+
+        def entry(first: str, second: str) -> ArrayLike:
+            if first == second:
+                return 1.0
+            return rho if {first, second} == {"index", "vol"} else self[first, second]
+
         xp = namespace(self, rho)
-        entries = [
-            1.0 if i == j else rho if i + j == 1 else self[first, second]
-            for i, first in enumerate(names)
-            for j, second in enumerate(names)
-        ]
-        flat = xp.stack(xp.broadcast_arrays(*entries), -1)
+        flat = xp.stack(xp.broadcast_arrays(*(entry(first, second) for first in names for second in names)), -1)
         return flat.reshape(*flat.shape[:-1], len(names), len(names))
 
 
-def cholesky(matrices: Values) -> tuple[Values, Values]:
-    """The lower factors of a stack of small matrices, and their pivots, which are positive unless one is invalid."""
-    xp, size = namespace(matrices), matrices.shape[-1]
-    rest, columns, pivots = matrices + ROUNDING * np.eye(size)[None], [], []
-    for k in range(size):
-        pivots.append(rest[:, k, k, None])
-        columns.append(rest[:, k] * np.tri(size)[None, :, k] / xp.sqrt(xp.where(pivots[-1] > 0, pivots[-1], 1.0)))
-        rest = rest - columns[-1][:, None] * columns[-1][:, :, None]
-    return xp.stack(columns, -1), xp.concatenate(pivots, -1)
+def _entries(given: Mapping[str | Pair, object]) -> Iterator[tuple[Pair, object]]:
+    for key, entry in given.items():
+        path = tuple(key.split(".")) if isinstance(key, str) else tuple(key)
+        if isinstance(entry, Mapping):
+            yield from (((*path, second), value) for second, value in entry.items())
+        else:
+            yield path, entry
+
+
+def _check_pair(pair: Pair, label: str, names: Sequence[str]) -> None:
+    for name in pair:
+        if name not in names:
+            raise InputError(f"{label}: {unknown('Brownian motion', name, names)}")
+    if len(pair) != 2 or pair[0] == pair[1]:
+        raise InputError(f"{label} must name two different Brownian motions, as in correlation.index.d1")
+    if set(pair) == {"index", "vol"}:
+        raise InputError(f"{label} is the volatility's rho; give it there")

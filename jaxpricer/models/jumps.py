@@ -1,37 +1,79 @@
 """Lognormal jumps in the index."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpricer.models.problem import Clock, Moment, evaluate, exact
-from jaxpricer.node import NON_NEGATIVE, Node, Values, number
+from jaxpricer.core.fields import Search, number
+from jaxpricer.core.node import Node
+from jaxpricer.core.piecewise import Piecewise, value_at
+from jaxpricer.core.ranges import NON_NEGATIVE
+from jaxpricer.core.types import ArrayLike
+from jaxpricer.models.transform import Clock, Moment
+from jaxpricer.models.transform.polynomials import evaluate
 from jaxpricer.numerics import special
-from jaxpricer.numerics.special import as_complex, times
+from jaxpricer.numerics.normal import upper_tail
+from jaxpricer.numerics.special import abs_squared, as_complex, scale_by
+
+_STEPS_FOR_EACH_JUMP = 4
+_MOST_JUMPS = 8  # in a step that expects a quarter of one
+_LARGEST_EXPONENT = 300.0  # so that no jumps times an overflow is still nothing
 
 
 class Jumps(Node):
-    """`intensity` jumps a year, each a normal step in the log of the index. The forward is unchanged.
+    """Poisson jumps, each a normal step in the log of the index, with a drift that leaves the forward unchanged.
 
-    Each may be `Piecewise`. With Heston's volatility this is the model of Bates (1996).
+    They are those of Merton (1976), and with Heston's volatility those of Bates (1996).
+
+    Args:
+        intensity: The expected number in a year.
+        mean: Of a jump in the log of the index: -0.1 is a fall of about 10%.
+        stdev: Of that jump.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> jp.Jumps(intensity=0.1, mean=-0.05, stdev=0.1)
+        Jumps(intensity=0.1, mean=-0.05, stdev=0.1)
     """
 
-    intensity: Values = number(NON_NEGATIVE, piecewise=True)
-    mean: Values = number(piecewise=True)
-    stdev: Values = number(NON_NEGATIVE, piecewise=True)
+    intensity: ArrayLike | Piecewise = number(NON_NEGATIVE, piecewise=True, search=Search(0.0, 10.0, unit=0.02))
+    mean: ArrayLike | Piecewise = number(piecewise=True, search=Search(-6.0, 2.0, unit=0.2))
+    stdev: ArrayLike | Piecewise = number(NON_NEGATIVE, piecewise=True, search=Search(1e-3, 3.0, unit=0.05))
 
-    def _moment(self, clock: Clock) -> Callable[[Array], Moment]:
-        count = (clock.on(self.intensity) * clock.length)[..., None]
-        mean, half_variance = clock.on(self.mean)[..., None], clock.on(self.stdev)[..., None] ** 2 / 2
-        growth = jnp.expm1(mean + half_variance)
+    def transform(self, clock: Clock) -> Callable[[Array], Moment]:
+        """Their part of the transform, at `s`."""
+        expected = (clock.on_segments(self.intensity) * clock.length)[..., None]
+        mean = clock.on_segments(self.mean)[..., None]
+        half_variance = clock.on_segments(self.stdev)[..., None] ** 2 / 2
+        mean_return = jnp.expm1(mean + half_variance)
 
         def at(s: Array) -> Moment:
             w = evaluate(clock.alpha + clock.beta, s)
-            exponent = w * (as_complex(mean) + times(w, half_variance))
-            # Capped, so that no jumps times an overflow is still nothing.
-            single = special.exp(lax.complex(jnp.minimum(exponent.real, 300.0), exponent.imag))
-            slack = lax.stop_gradient(count * (jnp.sqrt(special.norm(single)) - single.real)).sum(0)
-            return exact(times(single - 1 - times(w, growth), count).sum(0))._replace(slack=slack)
+            exponent = w * (as_complex(mean) + scale_by(w, half_variance))
+            one_jump = special.exp(lax.complex(jnp.minimum(exponent.real, _LARGEST_EXPONENT), exponent.imag))
+            rebound = lax.stop_gradient(expected * (jnp.sqrt(abs_squared(one_jump)) - one_jump.real)).sum(0)
+            log = scale_by(one_jump - 1 - scale_by(w, mean_return), expected).sum(0)
+            return Moment.exact(log)._replace(rebound=rebound)
 
         return at
+
+    def least_steps(self, time: Array) -> Array:
+        return _STEPS_FOR_EACH_JUMP * value_at(self.intensity, time)
+
+    def draw(self, time: Array, dt: Array, count_normal: Array, size_normal: Array) -> Array:
+        """Their change to the log of the index over a step, with the drift."""
+        expected = value_at(self.intensity, time) * dt
+        mean = value_at(self.mean, time)
+        stdev = value_at(self.stdev, time)
+        uniform = upper_tail(count_normal)
+        chance = jnp.exp(-expected)
+        cumulative = chance
+        count = jnp.zeros_like(uniform)
+        for n in range(1, _MOST_JUMPS + 1):
+            count += (uniform > cumulative).astype(float)
+            chance *= expected / n
+            cumulative += chance
+        return count * mean + jnp.sqrt(count) * stdev * size_normal - expected * jnp.expm1(mean + stdev**2 / 2)

@@ -1,73 +1,176 @@
-"""What the engines ask of any model."""
+"""What a model must write, and the market that every model shares."""
 
+from __future__ import annotations
+
+import abc
 import datetime
-from typing import Any
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxpricer.errors import InputError
-from jaxpricer.models.problem import Dates, Resolution, Transform
+from jaxpricer.core.errors import InputError
+from jaxpricer.core.fields import Field, fields_of, number, part, static
+from jaxpricer.core.node import Node, in_range, with_fields
+from jaxpricer.core.ranges import POSITIVE, as_numbers
+from jaxpricer.core.registry import Registry
+from jaxpricer.core.types import ArrayLike, Numbers, Values
+from jaxpricer.models.dynamics import Dynamics
 from jaxpricer.models.rates import Rates
-from jaxpricer.node import POSITIVE, Node, Values, as_numbers, number, static
+from jaxpricer.models.transform import Dates, Resolution, Transform
+from jaxpricer.models.volatility import SmileSummary, Variance, Volatility
 
 
 class Model(Node):
-    """The market that every model shares. `domestic` is nominal and `foreign` real, or the dividend yield."""
+    """An index, its curves, and how they move: the base of `Hybrid` and `MercurioMoreni`.
 
-    spot: Values = number(POSITIVE)
-    volatility: Any
-    domestic: Rates
-    foreign: Rates = Rates(rate=0.0)
+    Models are frozen pytrees, so `jax.grad` in a model returns one of sensitivities. A subclass declares its numbers
+    with `jaxpricer.core.number` and writes `transform`, which gives it every Fourier price, Greek, fit and batch. One
+    that sets `kind` is known to model files as `model = "<kind>"`; one that does not is saved as its parent.
+
+    Args:
+        spot: The index today. For FX it is domestic currency for one unit of foreign.
+        volatility: The process that vega moves, if there is one.
+        domestic: The rates of the currency in which prices are given. For inflation they are the nominal ones.
+        foreign: The foreign rates, the dividend yield or the real rates. By default they are 0.
+        valuation_date: Today, which lets tables give dates in place of years.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> isinstance(jp.Hybrid(spot=1.0, volatility=jp.Constant(sigma=0.1), domestic=jp.Rates(rate=0.0)), jp.Model)
+        True
+    """
+
+    kind: ClassVar[str]
+    """Its name in the model file."""
+    kinds: ClassVar[Registry[type[Model]]] = Registry("model")
+    """Every kind of model, by name."""
+    has_theta: ClassVar[bool] = True
+    """False if trades cannot leave the model's own dates."""
+
+    spot: Numbers = number(POSITIVE)
+    volatility: Volatility | Variance | None = part(Volatility, default=None)
+    domestic: Rates = part(Rates)
+    foreign: Rates = part(Rates, default=Rates(rate=0.0))
     valuation_date: datetime.date | None = static(default=None)
 
-    def discount(self, time: Values) -> Array:
-        """Today's domestic value of 1 paid in `time` years."""
-        return jnp.exp(self.domestic._log_discount(as_numbers("time", time)))
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "kind" in vars(cls):
+            cls.kinds.add(cls.kind, cls)
 
-    def foreign_discount(self, time: Values) -> Array:
-        """The foreign, dividend or real discount factor."""
-        return jnp.exp(self.foreign._log_discount(as_numbers("time", time), self.domestic))
-
-    def forward(self, time: Values) -> Array:
-        """The forward index."""
-        return self._spot * jnp.exp(self._log_growth(as_numbers("time", time)))
-
-    @property
-    def _spot(self) -> Values:
-        return 1.0 if self.spot is None else self.spot
-
-    def _log_growth(self, time: Values) -> Values:
-        return self.foreign._log_discount(time, self.domestic) - self.domestic._log_discount(time)
-
-    def _check(self) -> None:
-        if self.foreign is None:
-            self.__dict__["foreign"] = Rates(rate=0.0)
-        for name in ("domestic", "foreign"):
-            if not isinstance(getattr(self, name), Rates):
-                raise InputError(f"{name} is {getattr(self, name)!r}, but must be Rates, such as Rates(rate=0.02)")
+    def check(self) -> None:
         if self.domestic.zc_swap_rates is not None:
             raise InputError("domestic.zc_swap_rates cannot be: inflation swap rates give the foreign (real) curve")
         if self.valuation_date is not None and type(self.valuation_date) is not datetime.date:
             raise InputError(f"valuation_date is {self.valuation_date!r}, but must be a date such as 2024-03-15")
 
-    def _transform(self, dates: Dates, resolution: Resolution) -> Transform:
-        raise NotImplementedError
+    def discount(self, time: ArrayLike) -> Array:
+        """The domestic discount factor.
 
-    def _check_approximation(self, approximation: str | None) -> None:
-        """Refuse a transform that the model does not have."""
-        raise NotImplementedError
+        Args:
+            time: Years from today.
 
-    def _solves_pde(self, approximation: str | None) -> bool:
+        Returns:
+            Today's value of one unit of domestic currency paid then.
+        """
+        return jnp.exp(self.domestic.log_discount(as_numbers("time", time)))
+
+    def foreign_discount(self, time: ArrayLike) -> Array:
+        """The foreign, dividend or real discount factor.
+
+        Args:
+            time: Years from today.
+
+        Returns:
+            Today's value of one unit of the index delivered then, in units of the index.
+        """
+        return jnp.exp(self.foreign.log_discount(as_numbers("time", time), self.domestic))
+
+    def forward(self, time: ArrayLike) -> Array:
+        """The forward index, `spot * foreign_discount / discount`.
+
+        Args:
+            time: Years from today.
+
+        Returns:
+            The forward, in the unit of `spot`.
+        """
+        return self.spot_or_one * jnp.exp(self.log_growth(as_numbers("time", time)))
+
+    # What a subclass writes.
+
+    @abc.abstractmethod
+    def transform(self, dates: Dates, resolution: Resolution) -> Transform:
+        """The moments of the forward index's growth, for each row of dates. It must serve dates with a start too."""
+
+    def dynamics(self, scheme: str) -> Dynamics:
+        """Its steps, for simulation. By default it has none."""
+        raise InputError(f"{type(self).__name__} does not define its dynamics, so it cannot be simulated")
+
+    def check_approximation(self, approximation: str | None) -> None:
+        """Raise `InputError` for a method that the model does not have. By default it has only its true transform."""
+        if approximation is not None:
+            raise InputError(f"method {approximation!r} is not for {type(self).__name__}; use 'auto'")
+
+    def fast_approximation(self) -> str | None:
+        """One that calibration may iterate on and then correct. By default there is none."""
+        return None
+
+    def solves_pde(self, approximation: str | None) -> bool:
+        """Whether that transform is so costly that it takes smaller tiles and a looser default tolerance."""
         return False
 
-    def _room(self) -> Values:
-        """Numbers that are all positive if the correlations can hold together."""
-        raise NotImplementedError
+    def transform_reads_domestic_curve(self) -> bool:
+        """False if the curves reach a price only through its forward and discount factor, which speeds up Greeks."""
+        return False
 
-    def _is_consistent(self) -> Values:
-        return (self._room() > 0).all()
+    def correlation_pivots(self) -> Values:
+        """Smooth numbers that are all positive if the correlations can hold together."""
+        return np.ones(1)
 
-    def _covers(self, time: Array) -> Values:
-        """Whether a payoff may depend on the index at each of these times."""
+    def covers(self, time: Array) -> Array:
+        """Whether a payoff may depend on the index at each of these times. By default at any."""
         return jnp.ones(time.shape, bool)
+
+    def with_volatility_raised(self, bump: Array) -> Self:
+        """With today's volatility higher by `bump`, which defines vega."""
+        if self.volatility is None:
+            return self
+        return with_fields(self, volatility=self.volatility.raised_by(bump))
+
+    def control_model(self) -> Model | None:
+        """A near model with a quick true price, for a simulation's control variate. By default there is none."""
+        return None
+
+    def free_by_default(self, term_structure: bool) -> list[str]:
+        """The names, or their prefixes, that calibration fits unless told otherwise. By default, a subclass's own."""
+        shared = {field.name for field in fields_of(Model)} - {"volatility"}
+        return [field.name for field in fields_of(self) if field.name not in shared and _holds_numbers(self, field)]
+
+    def suggested_start(self, smile: SmileSummary) -> dict[str, float]:
+        """Values, by name or prefix, from which to fit such a smile. By default there are none."""
+        return {}
+
+    # What the engines ask of every model.
+
+    @property
+    def spot_or_one(self) -> Array | float:
+        return 1.0 if self.spot is None else self.spot
+
+    def log_growth(self, time: Values) -> Array:
+        """The log of the forward over spot. It compiles nothing for concrete values."""
+        return self.foreign.log_discount(time, self.domestic) - self.domestic.log_discount(time)
+
+    def is_valid(self) -> Values | np.bool_:
+        """The constructors' checks, for traced values."""
+        return in_range(self) & (self.correlation_pivots() > 0).all()
+
+    def undated(self) -> Self:
+        """The valuation date is only a label, and must not cause a compilation."""
+        return self if self.valuation_date is None else with_fields(self, valuation_date=None)
+
+
+def _holds_numbers(model: Model, field: Field) -> bool:
+    return not field.is_static and getattr(model, field.name) is not None

@@ -1,81 +1,101 @@
 """A model's numbers by their dotted names, which are their paths in the model file."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jax import Array
 
-from jaxpricer.errors import InputError, unknown
+from jaxpricer.core.errors import InputError, unknown
+from jaxpricer.core.fields import CORRELATION_SEARCH, Field, Role, Search, fields_of
+from jaxpricer.core.node import Node, SomeNode, with_fields
+from jaxpricer.core.piecewise import Piecewise
+from jaxpricer.core.ranges import CORRELATION, Range, as_numbers
+from jaxpricer.core.types import ArrayLike, namespace
 from jaxpricer.models.correlation import Correlation
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.models.model import Model
-from jaxpricer.models.rates import Rates
-from jaxpricer.node import CORRELATION, Node, Piecewise, Range, Values, as_numbers, fields_of, namespace
 
-AnyModel = TypeVar("AnyModel", bound=Model)
-Visitor = Callable[[str, Values, Range], Values]
-_FILE_ORDER = ("spot", "volatility", "domestic", "foreign", "correlation", "jumps", "forwards", "libor")
+SomeModel = TypeVar("SomeModel", bound=Model)
 
 
 class Parameter(NamedTuple):
-    value: Values
+    """One number of a model, with what its field declares."""
+
+    name: str
+    value: Array
     allowed: Range
+    role: Role
+    search: Search
+    series: str
+    """The name of the list or the piecewise parameter of which it is an entry; otherwise its own."""
 
 
-def _visit_numbers(name: str, values: Values, allowed: Range, visitor: Visitor, is_list: bool) -> Values:
-    if not is_list:
-        return visitor(name, values, allowed)
-    old = [values[..., n][()] for n in range(values.shape[-1])]
-    new = [visitor(f"{name}.{n}", value, allowed) for n, value in enumerate(old)]
-    if all(a is b for a, b in zip(old, new, strict=True)):
-        return values
-    xp = namespace(new)
-    return xp.stack(xp.broadcast_arrays(*new), -1)
+_Visitor = Callable[[Parameter], ArrayLike]
 
 
-def _visit(node: Any, prefix: str, visitor: Visitor) -> Any:
-    """A copy of `node`, unchecked, with each number replaced by what the visitor makes of it."""
-    if isinstance(node, Correlation):
-        named = zip(node.pairs, node.values, strict=True)
-        return node._with(values=tuple(visitor(prefix + ".".join(pair), value, CORRELATION) for pair, value in named))
-    fields = sorted(
-        fields_of(node), key=lambda field: _FILE_ORDER.index(field.name) if field.name in _FILE_ORDER else 9
-    )
-    changes: dict[str, Any] = {}
-    for field in fields:
-        value, name, allowed = getattr(node, field.name), prefix + field.name, field.metadata.get("range")
-        if isinstance(value, Piecewise) and allowed is not None:
-            changes[field.name] = value._with(
-                values=_visit_numbers(f"{name}.values", value.values, allowed, visitor, True)
-            )
-        elif isinstance(value, Node):
-            changes[field.name] = _visit(value, f"{name}.", visitor)
-        elif isinstance(node, Rates) and field.name == "factors":
-            changes["factors"] = tuple(_visit(item, f"{prefix[0]}{n + 1}.", visitor) for n, item in enumerate(value))
-        elif allowed is not None and value is not None and field.name != "times":
-            changes[field.name] = _visit_numbers(name, value, allowed, visitor, field.metadata["is_list"])
-    return node._with(**changes)
+def parameters(model: Model) -> dict[str, Array]:
+    """Every number of a model but its times. Greeks, calibration and scenarios use the same names.
+
+    Args:
+        model: A model, or the tree of sensitivities that `jax.grad` makes of one.
+
+    Returns:
+        The values by dotted name: the path in the model file, with the factors as `d1`, `f1` and so on, and the
+        entries of lists counted from 0, as in `volatility.sigma.values.1`.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> list(jp.parameters(jp.Hybrid(spot=1.0, volatility=jp.Constant(sigma=0.1), domestic=jp.Rates(rate=0.02))))
+        ['spot', 'volatility.sigma', 'domestic.rate', 'foreign.rate']
+    """
+    return {name: parameter.value for name, parameter in describe_parameters(model).items()}
 
 
-def described(model: Model) -> dict[str, Parameter]:
+def with_parameters(model: SomeModel, values: Mapping[str, ArrayLike]) -> SomeModel:
+    """A copy of a model with other numbers.
+
+    Args:
+        model: The model to copy.
+        values: By dotted name. Concrete ones are checked, and traced ones may be given. A correlation or a
+            `volatility.scale` that the model leaves out is added.
+
+    Returns:
+        A model of the same class.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> model = jp.Hybrid(spot=1.0, volatility=jp.Constant(sigma=0.1), domestic=jp.Rates(rate=0.02))
+        >>> jp.with_parameters(model, {"volatility.sigma": 0.3}).volatility
+        Constant(sigma=0.3)
+    """
+    model, names = resolve_names(model, list(values))
+    if len(set(names)) < len(names):
+        raise InputError(f"{max(names, key=names.count)} is given twice")
+    known = describe_parameters(model)
+    given = zip(names, values.values(), strict=True)
+    checked = {name: as_numbers(name, value, known[name].allowed) for name, value in given}
+    model = with_unchecked_parameters(model, checked)
+    model.check()
+    return model
+
+
+def with_unchecked_parameters(model: SomeModel, values: Mapping[str, ArrayLike]) -> SomeModel:
+    """`with_parameters` without its checks, for names as the model spells them."""
+    return _visit(model, "", lambda parameter: values.get(parameter.name, parameter.value))
+
+
+def describe_parameters(model: Model) -> dict[str, Parameter]:
     found = {}
 
-    def note(name: str, value: Values, allowed: Range) -> Values:
-        found[name] = Parameter(value, allowed)
-        return value
+    def note(parameter: Parameter) -> Array:
+        found[parameter.name] = parameter
+        return parameter.value
 
     _visit(model, "", note)
     return found
-
-
-def parameters(model: Model) -> dict[str, Values]:
-    """Every number of the model but its times, by dotted name.
-
-    >>> import jaxpricer as jp
-    >>> list(jp.parameters(jp.Hybrid(spot=1.0, volatility=jp.Constant(sigma=0.1), domestic=jp.Rates(rate=0.02))))
-    ['spot', 'volatility.sigma', 'domestic.rate', 'foreign.rate']
-    """
-    return {name: parameter.value for name, parameter in described(model).items()}
 
 
 def check_single(model: Model) -> None:
@@ -84,40 +104,75 @@ def check_single(model: Model) -> None:
             raise InputError(f"{name} has the shape {np.shape(value)}; for a stack of models, use jax.vmap")
 
 
-def resolve(model: AnyModel, names: list[str]) -> tuple[AnyModel, list[str]]:
-    """The names as the model spells them, and the model with any that it only implied: a scale, or a correlation."""
-    known, spelled = described(model), []
+def resolve_names(model: SomeModel, names: list[str]) -> tuple[SomeModel, list[str]]:
+    """The model with any of these that it only implied, and the names as it spells them."""
+    known = describe_parameters(model)
+    spelled = []
     for name in names:
-        head, *pair = name.split(".")
-        if head == "correlation" and sorted(pair) == ["index", "vol"]:
-            name = "volatility.rho"
-        elif head == "correlation" and name not in known and isinstance(model, Hybrid):
-            swapped = ".".join([head, *pair[::-1]])
-            if swapped not in known:
-                given = dict(zip(model.correlation.pairs, model.correlation.values, strict=True))
-                model = model._with(correlation=Correlation.read({**given, tuple(pair): 0.0}, model._names))
-            name = swapped if swapped in known else name
-        elif name == "volatility.scale" and getattr(model.volatility, "scale", 1) is None:
-            model = model._with(volatility=model.volatility._with(scale=np.float64(1)))
-        known = known if name in known else described(model)
+        if name not in known:
+            model, name = _make_explicit(model, name)
+            known = describe_parameters(model)
         if name not in known:
             raise unknown("parameter", name, known)
         spelled.append(name)
     return model, spelled
 
 
-def replaced(model: AnyModel, values: Mapping[str, Values]) -> AnyModel:
-    """`with_parameters` without its checks, for names as the model spells them."""
-    return _visit(model, "", lambda name, value, _: values.get(name, value))
+def _make_explicit(model: SomeModel, name: str) -> tuple[SomeModel, str]:
+    """A scale that is left out is 1, and a correlation is 0 or is given in the other order."""
+    if name == "volatility.scale" and model.volatility and getattr(model.volatility, "scale", 1) is None:
+        return with_fields(model, volatility=with_fields(model.volatility, scale=np.float64(1))), name
+    prefix, *pair = name.split(".")
+    if prefix != "correlation" or not isinstance(model, Hybrid):
+        return model, name
+    if sorted(pair) == ["index", "vol"]:
+        return model, "volatility.rho"
+    if tuple(pair[::-1]) in model.correlation.pairs:
+        return model, ".".join([prefix, *pair[::-1]])
+    widened = Correlation.read({**model.correlation.as_dict(), tuple(pair): 0.0}, model.brownian_motions)
+    return with_fields(model, correlation=widened), name
 
 
-def with_parameters(model: AnyModel, values: Mapping[str, Values]) -> AnyModel:
-    """A copy of the model with these numbers, by dotted name. Concrete values are checked; traced ones may be given."""
-    model, names = resolve(model, list(values))
-    if len(set(names)) < len(names):
-        raise InputError(f"{max(names, key=names.count)} is given twice")
-    known = described(model)
-    numbers = {name: as_numbers(name, v, known[name].allowed) for name, v in zip(names, values.values(), strict=True)}
-    model = replaced(model, numbers)
-    model._check()
-    return model
+def _visit(node: SomeNode, prefix: str, visitor: _Visitor) -> SomeNode:
+    """A copy of `node`, unchecked, with each number replaced by what the visitor makes of it."""
+    changes: dict[str, object] = {}
+    for field in fields_of(node):
+        value = getattr(node, field.name)
+        name = prefix + field.name
+        if isinstance(value, Correlation):
+            changes[field.name] = _visit_correlations(value, visitor)
+        elif isinstance(value, Piecewise):
+            changes[field.name] = with_fields(value, values=_visit_list(f"{name}.values", value.values, field, visitor))
+        elif isinstance(value, Node):
+            changes[field.name] = _visit(value, f"{name}.", visitor)
+        elif field.part_type is not None and field.is_list:  # the factors, by their side's initial
+            changes[field.name] = tuple(_visit(item, f"{name[0]}{n}.", visitor) for n, item in enumerate(value, 1))
+        elif field.allowed is None or value is None or field.role is Role.TIME:
+            continue
+        elif field.is_list:
+            changes[field.name] = _visit_list(name, value, field, visitor)
+        else:
+            changes[field.name] = visitor(Parameter(name, value, field.allowed, field.role, field.search, name))
+    return with_fields(node, **changes)
+
+
+def _visit_list(series: str, values: Array, field: Field, visitor: _Visitor) -> Array:
+    assert field.allowed is not None
+    old = [values[..., n][()] for n in range(values.shape[-1])]
+    new = [
+        visitor(Parameter(f"{series}.{n}", value, field.allowed, field.role, field.search, series))
+        for n, value in enumerate(old)
+    ]
+    if all(before is after for before, after in zip(old, new, strict=True)):
+        return values
+    xp = namespace(new)
+    return xp.stack(xp.broadcast_arrays(*new), -1)
+
+
+def _visit_correlations(correlation: Correlation, visitor: _Visitor) -> Correlation:
+    values = []
+    for pair, value in correlation.as_dict().items():
+        name = ".".join(["correlation", *pair])
+        role = Role.VOL_RATE_CORRELATION if "vol" in pair else Role.CORRELATION
+        values.append(visitor(Parameter(name, value, CORRELATION, role, CORRELATION_SEARCH, name)))
+    return with_fields(correlation, values=tuple(values))

@@ -1,1 +1,31 @@
-"""Contract terms and payoffs."""
+"""Contract terms and payoffs. No numerical method is here."""
+
+from jaxpricer.products.options import Digital, European, ForwardStart, Performance  # isort: skip  (the types' order)
+from jaxpricer.products.inflation import (
+    LimitedPriceIndexSwap,
+    YearOnYearCap,
+    YearOnYearSwap,
+    ZeroCouponCap,
+    ZeroCouponSwap,
+)
+from jaxpricer.products.product import Conflict, Legs, Payoff, Product
+from jaxpricer.products.schedule import Dated, PathProduct, Periodic
+
+__all__ = [
+    "Conflict",
+    "Dated",
+    "Digital",
+    "European",
+    "ForwardStart",
+    "Legs",
+    "LimitedPriceIndexSwap",
+    "PathProduct",
+    "Payoff",
+    "Performance",
+    "Periodic",
+    "Product",
+    "YearOnYearCap",
+    "YearOnYearSwap",
+    "ZeroCouponCap",
+    "ZeroCouponSwap",
+]

@@ -1,129 +1,180 @@
 """Zero-coupon and year-on-year inflation products. Strikes are annual rates; swaps receive inflation."""
 
-from typing import Any, ClassVar
+from __future__ import annotations
 
-import numpy as np
+from collections.abc import Iterator, Mapping
+from typing import ClassVar
 
-from jaxpricer.errors import InputError
-from jaxpricer.node import NON_NEGATIVE, POSITIVE, Range, Values, is_traced, namespace, number, static
-from jaxpricer.products.product import Dated, Form, Legs
+from jax import Array
 
-MAX_PERIODS = 5000
+from jaxpricer.core.fields import flag, number
+from jaxpricer.core.ranges import POSITIVE, Range
+from jaxpricer.core.types import ArrayLike, Numbers, namespace
+from jaxpricer.products.product import Conflict, Legs, Payoff
+from jaxpricer.products.schedule import Dated, PathProduct, Periodic
+
 _RATE = Range(-1.0)
-_INSTANT = 1e-9  # years: less is rounding
 
 
-class _ZeroCoupon(Dated):
-    strike: Values = number(_RATE)
-    expiry: Values = number(NON_NEGATIVE)
-
-    def _legs(self) -> Legs:
-        fixed = (1 + self.strike) ** (self.expiry - self.start)
-        return self._single_leg(None, self.expiry, fixed, getattr(self, "is_cap", True), self.base)
+def _cap_and_floor(prefix: str) -> Mapping[str, Mapping[str, bool]]:
+    return {f"{prefix}cap": {"is_cap": True}, f"{prefix}floor": {"is_cap": False}}
 
 
-class ZeroCouponCap(_ZeroCoupon):
-    """A cap pays `max(I(expiry) / base - (1 + strike)^(expiry - start), 0)`; a floor the reverse.
+class _AtFixedRate(Dated):
+    strike: Numbers = number(_RATE)
 
-    `base` is spot unless given. For a base that is yet to be fixed, use `Performance`.
+    @property
+    def fixed_growth(self) -> Array:
+        return (1 + self.strike) ** (self.expiry - self.start)
+
+    def zero_coupon_legs(self, is_cap: ArrayLike) -> Legs:
+        return Legs.single(
+            expiry=self.expiry, strike=self.fixed_growth, is_call=is_cap, weight=self.notional, base=self.base
+        )
+
+
+class ZeroCouponCap(_AtFixedRate):
+    """A cap pays `max(I(expiry) / base - (1 + strike)^(expiry - start), 0)` at its expiry; a floor the reverse.
+
+    For a base that is yet to be fixed, use `Performance`.
+
+    Args:
+        strike: An annually compounded rate: 0.02 is 2%.
+        start: Years from today; negative for a seasoned trade.
+        expiry: Years from today.
+        base: The index's fixing, which a seasoned trade must give. By default it is spot.
+        is_cap: False for a floor.
+        notional: In domestic currency.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> jp.ZeroCouponCap(strike=[0.01, 0.02, 0.03], expiry=10.0).shape
+        (3,)
     """
 
-    _form: ClassVar[Form] = Form("option")
-    is_cap: Values = True
+    payoff: ClassVar[Payoff] = Payoff.OPTION
+    trade_types = _cap_and_floor("zc_")
+
+    is_cap: Numbers = flag(default=True)
+
+    def legs(self) -> Legs:
+        return self.zero_coupon_legs(self.is_cap)
 
 
-class ZeroCouponSwap(_ZeroCoupon):
-    """Pays `I(expiry) / base - (1 + strike)^(expiry - start)`. `base` is spot unless given."""
+class ZeroCouponSwap(_AtFixedRate):
+    """Pays `I(expiry) / base - (1 + strike)^(expiry - start)` at its expiry.
 
-    _form: ClassVar[Form] = Form("swap")
+    Args:
+        strike: The fixed rate, annually compounded: 0.02 is 2%.
+        start: Years from today; negative for a seasoned trade.
+        expiry: Years from today.
+        base: The index's fixing, which a seasoned trade must give. By default it is spot.
+        notional: In domestic currency; negative to pay inflation.
 
+    Examples:
+        >>> import jaxpricer as jp
+        >>> jp.ZeroCouponSwap(strike=0.02, start=-2.0, expiry=3.0, base=95.0)
+        ZeroCouponSwap(notional=1.0, expiry=3.0, start=-2.0, base=95.0, strike=0.02)
+    """
 
-class _Periodic(Dated):
-    """Periods roll back from the expiry, so a short one comes first. Those already paid are left out."""
+    payoff: ClassVar[Payoff] = Payoff.SWAP
+    trade_types: ClassVar[Mapping[str, Mapping[str, bool]]] = {"zc_swap": {}}
 
-    strike: Values = number(_RATE)
-    expiry: Values = number(NON_NEGATIVE)
-    period: Values = number(POSITIVE, default=1.0)
-    max_periods: Any = static(default=None)
-
-    def _check(self) -> None:
-        super()._check()
-        if is_traced(self.start, self.expiry, self.period):
-            if self.max_periods is None:
-                raise InputError("the dates are traced, so max_periods must give the largest number of periods")
-            return
-        needed = int(np.max(count_periods(self.start, self.expiry, self.period), initial=1))
-        if needed > (self.max_periods or MAX_PERIODS):
-            raise InputError(
-                f"period gives {needed} periods, but at most {self.max_periods or MAX_PERIODS} are allowed"
-            )
-        self.__dict__["max_periods"] = self.max_periods or needed
-
-    def _is_consistent(self) -> Values:
-        return super()._is_consistent() & (count_periods(self.start, self.expiry, self.period) <= self.max_periods)
-
-    def _legs(self) -> Legs:
-        xp = namespace(self.start, self.expiry, self.period)
-        start, expiry, period = self.start[..., None], self.expiry[..., None], self.period[..., None]
-        back = np.expand_dims(np.arange(float(self.max_periods)), tuple(range(start.ndim - 1)))
-        end, begin = expiry - back * period, expiry - (back + 1) * period
-        if xp is np:  # so that equal periods of different trades are found equal
-            end, begin = end.round(13), begin.round(13)
-        begin = xp.where(begin < start + _INSTANT, start, xp.where(abs(begin) < _INSTANT, 0.0, begin))
-        due = back < count_periods(start, expiry, period)
-        terms = self._single_leg(None, None, 1 + self.strike, getattr(self, "is_cap", True), self.base)
-        weight = terms.weight * xp.where(due, end - begin, 0.0)
-        return terms._replace(start=xp.where(due, begin, 0.0), expiry=xp.where(due, end, 0.0), weight=weight)
+    def legs(self) -> Legs:
+        return self.zero_coupon_legs(is_cap=True)
 
 
-def count_periods(start: Values, expiry: Values, period: Values) -> Values:
-    """How many periods are yet to be paid."""
-    xp = namespace(start, expiry, period)
-    return xp.maximum(xp.ceil((expiry - xp.maximum(start, 0.0) - _INSTANT) / period), 1.0)
-
-
-class YearOnYearCap(_Periodic):
+class YearOnYearCap(Periodic, _AtFixedRate):
     """At the end of each period a cap pays `length * max(I(end) / I(begin) - 1 - strike, 0)`; a floor the reverse.
 
-    Periods roll back from `expiry` to `start`, so a short one comes first. A running period began at `base`.
+    Periods roll back from `expiry` to `start`, so a short one comes first. Those already paid are left out.
 
-    >>> YearOnYearCap(strike=0.02, expiry=2.5).max_periods
-    3
+    Args:
+        strike: The growth in a period: 0.02 is 2%.
+        start: Years from today; negative for a seasoned trade.
+        expiry: Years from today.
+        period: In years.
+        base: The fixing at which the running period began, which a seasoned trade must give. By default it is spot.
+        is_cap: False for a floor.
+        notional: In domestic currency.
+        max_periods: The most periods of any trade. Give it only if the dates are traced.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> jp.YearOnYearCap(strike=0.02, expiry=2.5).max_periods
+        3
     """
 
-    _form: ClassVar[Form] = Form("option")
-    is_cap: Values = True
+    payoff: ClassVar[Payoff] = Payoff.OPTION
+    trade_types = _cap_and_floor("yoy_")
+
+    is_cap: Numbers = flag(default=True)
+
+    def legs(self) -> Legs:
+        return self.period_legs(strike=1 + self.strike, is_call=self.is_cap, weight=self.notional)
 
 
-class YearOnYearSwap(_Periodic):
-    """At the end of each period pays `length * (I(end) / I(begin) - 1 - strike)`. Periods are as for the cap."""
+class YearOnYearSwap(Periodic, _AtFixedRate):
+    """At the end of each period pays `length * (I(end) / I(begin) - 1 - strike)`. Periods are as for the cap.
 
-    _form: ClassVar[Form] = Form("swap")
+    Args:
+        strike: The fixed rate: 0.02 is 2%.
+        start: Years from today; negative for a seasoned trade.
+        expiry: Years from today.
+        period: In years.
+        base: The fixing at which the running period began, which a seasoned trade must give. By default it is spot.
+        notional: In domestic currency; negative to pay inflation.
+        max_periods: The most periods of any trade. Give it only if the dates are traced.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> jp.YearOnYearSwap(strike=0.02, expiry=[5.0, 10.0]).max_periods
+        10
+    """
+
+    payoff: ClassVar[Payoff] = Payoff.SWAP
+    trade_types: ClassVar[Mapping[str, Mapping[str, bool]]] = {"yoy_swap": {}}
+
+    def legs(self) -> Legs:
+        return self.period_legs(strike=1 + self.strike, is_call=True, weight=self.notional)
 
 
-class LimitedPriceIndexSwap(_Periodic):
+class LimitedPriceIndexSwap(PathProduct, _AtFixedRate):
     """At `expiry` pays the limited index less `(1 + strike)^(expiry - start)`. Only simulation prices it.
 
     The limited index is `accrued` times the product over the periods still to end of `I(end) / I(begin)`, each held
-    between `(1 + floor)^length` and `(1 + cap)^length`. For a seasoned swap, `accrued` is that of the earlier ones.
+    between `(1 + floor)^length` and `(1 + cap)^length`.
+
+    Args:
+        strike: The fixed rate, annually compounded: 0.02 is 2%.
+        start: Years from today; negative for a seasoned trade.
+        expiry: Years from today.
+        period: In years.
+        floor: The least growth, as an annual rate.
+        cap: The most growth, as an annual rate.
+        accrued: For a seasoned swap, the limited index of the periods that have ended.
+        base: The fixing at which the running period began, which a seasoned trade must give. By default it is spot.
+        notional: In domestic currency; negative to pay inflation.
+        max_periods: The most periods of any trade. Give it only if the dates are traced.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> float(jp.LimitedPriceIndexSwap(strike=0.02, expiry=10.0).cap)
+        0.05
     """
 
-    _form: ClassVar[Form] = Form("path")
-    floor: Values = number(_RATE, default=0.0)
-    cap: Values = number(_RATE, default=0.05)
-    accrued: Values = number(POSITIVE, default=1.0)
+    trade_types: ClassVar[Mapping[str, Mapping[str, bool]]] = {"lpi_swap": {}}
 
-    def _check(self) -> None:
-        super()._check()
-        if not is_traced(self.floor, self.cap) and np.any(self.floor > self.cap):
-            raise InputError(f"floor is {self.floor}, but must be at most the cap, {self.cap}")
+    floor: Numbers = number(_RATE, default=0.0)
+    cap: Numbers = number(_RATE, default=0.05)
+    accrued: Numbers = number(POSITIVE, default=1.0)
 
-    def _is_consistent(self) -> Values:
-        return super()._is_consistent() & (self.floor <= self.cap)
+    def conflicts(self) -> Iterator[Conflict]:
+        yield from super().conflicts()
+        yield Conflict(self.floor > self.cap, "floor", "must not be above the cap")
 
-    def _payoff(self, ratios: Values) -> Values:
-        """The amount paid, from each period's ratio. Periods run along the last axis."""
-        lengths = self._with(notional=np.ones(np.shape(self.notional)))._legs().weight
-        low, high = ((1 + limit[..., None]) ** lengths for limit in (self.floor, self.cap))
-        limited = namespace(ratios, lengths).clip(ratios, low, high)
-        return self.notional * (self.accrued * limited.prod(-1) - (1 + self.strike) ** (self.expiry - self.start))
+    def path_payoff(self, ratios: Array, lengths: Array) -> Array:
+        least = (1 + self.floor[..., None]) ** lengths
+        most = (1 + self.cap[..., None]) ** lengths
+        limited = namespace(ratios, least, most).clip(ratios, least, most)
+        return self.accrued * limited.prod(-1) - self.fixed_growth

@@ -1,52 +1,121 @@
 """Options on the index, and on its growth from a start date."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from typing import ClassVar
 
-from jaxpricer.node import NON_NEGATIVE, Values, number
-from jaxpricer.products.product import Dated, Form, Legs, Product
+from jaxpricer.core.fields import Role, flag, number
+from jaxpricer.core.ranges import NON_NEGATIVE
+from jaxpricer.core.types import Numbers
+from jaxpricer.products.product import Legs, Payoff, Product
+from jaxpricer.products.schedule import Dated
+
+
+def _call_and_put(prefix: str) -> Mapping[str, Mapping[str, bool]]:
+    return {f"{prefix}call": {"is_call": True}, f"{prefix}put": {"is_call": False}}
 
 
 class _OnIndex(Product):
-    strike: Values = number(NON_NEGATIVE)
-    expiry: Values = number(NON_NEGATIVE)
-    is_call: Values = True
+    strike: Numbers = number(NON_NEGATIVE, role=Role.INDEX_LEVEL)
+    expiry: Numbers = number(NON_NEGATIVE, role=Role.TIME)
+    is_call: Numbers = flag(default=True)
 
-    def _legs(self) -> Legs:
-        return self._single_leg(None, self.expiry, self.strike, self.is_call, 1.0)
+    def legs(self) -> Legs:
+        return Legs.single(expiry=self.expiry, strike=self.strike, is_call=self.is_call, weight=self.notional, base=1.0)
 
 
 class European(_OnIndex):
-    """A call pays `max(I(expiry) - strike, 0)`, in domestic currency; a put the reverse.
+    """A call pays `max(I(expiry) - strike, 0)` at its expiry, in domestic currency; a put the reverse.
 
-    >>> European(strike=[90.0, 100.0, 110.0], expiry=[[1.0], [2.0]]).shape
-    (2, 3)
+    Args:
+        strike: In the unit of the spot.
+        expiry: Years from today.
+        is_call: False for a put.
+        notional: In units of the index: shares, or foreign currency.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> jp.European(strike=[90.0, 100.0, 110.0], expiry=[[1.0], [2.0]]).shape
+        (2, 3)
     """
 
-    _form: ClassVar[Form] = Form("option")
+    payoff: ClassVar[Payoff] = Payoff.OPTION
+    trade_types = _call_and_put("")
 
 
 class Digital(_OnIndex):
-    """A call pays 1 if `I(expiry) > strike`, and a put if `I(expiry) < strike`."""
+    """A call pays 1 at its expiry if `I(expiry) > strike`, and a put if `I(expiry) < strike`.
 
-    _form: ClassVar[Form] = Form("digital")
+    Args:
+        strike: In the unit of the spot.
+        expiry: Years from today.
+        is_call: False for a put.
+        notional: The amount paid, in domestic currency.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> jp.Digital(strike=100.0, expiry=1.0, is_call=[True, False]).shape
+        (2,)
+    """
+
+    payoff: ClassVar[Payoff] = Payoff.DIGITAL
+    trade_types = _call_and_put("digital_")
 
 
 class _OnGrowth(Dated):
-    strike: Values = number(NON_NEGATIVE)
-    expiry: Values = number(NON_NEGATIVE)
-    is_call: Values = True
+    payoff: ClassVar[Payoff] = Payoff.OPTION
 
-    def _legs(self) -> Legs:
-        return self._single_leg(self.start, self.expiry, self.strike, self.is_call, self.base)
+    strike: Numbers = number(NON_NEGATIVE)
+    is_call: Numbers = flag(default=True)
+
+    def legs(self) -> Legs:
+        return Legs.single(
+            start=self.start,
+            expiry=self.expiry,
+            strike=self.strike,
+            is_call=self.is_call,
+            weight=self.notional,
+            base=self.base,
+        )
 
 
 class Performance(_OnGrowth):
-    """A call pays `max(I(expiry) / I(start) - strike, 0)`. Once it has started, `I(start)` is `base`."""
+    """A call pays `max(I(expiry) / I(start) - strike, 0)` at its expiry; a put the reverse.
 
-    _form: ClassVar[Form] = Form("option")
+    Args:
+        strike: A ratio: 1.1 is 10% above the index at the start.
+        start: Years from today; negative if the option has begun.
+        expiry: Years from today.
+        base: `I(start)`, which an option that has begun must give. For a start of 0 it is spot unless given.
+        is_call: False for a put.
+        notional: In domestic currency.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> jp.Performance(strike=1.0, start=1.0, expiry=2.0)
+        Performance(notional=1.0, expiry=2.0, start=1.0, strike=1.0, is_call=True)
+    """
+
+    trade_types = _call_and_put("performance_")
 
 
 class ForwardStart(_OnGrowth):
-    """A call pays `max(I(expiry) - strike * I(start), 0)`. Once it has started, `I(start)` is `base`."""
+    """A call pays `max(I(expiry) - strike * I(start), 0)` at its expiry; a put the reverse.
 
-    _form: ClassVar[Form] = Form("option", tilt=1)
+    Args:
+        strike: A ratio: 1.1 is 10% above the index at the start.
+        start: Years from today; negative if the option has begun.
+        expiry: Years from today.
+        base: `I(start)`, which an option that has begun must give. For a start of 0 it is spot unless given.
+        is_call: False for a put.
+        notional: In units of the index.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> jp.ForwardStart(strike=[0.9, 1.0, 1.1], start=1.0, expiry=2.0).shape
+        (3,)
+    """
+
+    pays_reference: ClassVar[bool] = True
+    trade_types = _call_and_put("forward_start_")

@@ -1,107 +1,149 @@
-"""What a product must provide: its terms as legs, each an option or a swap on one ratio of the index."""
+"""What a product must write: its terms as legs, each an option or a swap on one ratio of the index."""
 
-import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from __future__ import annotations
+
+import abc
+import enum
+from collections.abc import Iterator, Mapping
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxpricer.errors import InputError
-from jaxpricer.node import POSITIVE, Node, Values, fields_of, is_traced, namespace, number
+from jaxpricer.core.errors import InputError
+from jaxpricer.core.fields import fields_of, number
+from jaxpricer.core.node import Node
+from jaxpricer.core.registry import Registry
+from jaxpricer.core.types import ArrayLike, Numbers, Values, is_traced, namespace
+
+
+class Payoff(enum.StrEnum):
+    """What each leg pays, given its gain `sign * (I(expiry) / reference - strike)`."""
+
+    OPTION = enum.auto()
+    """The gain, if it is positive."""
+    DIGITAL = enum.auto()
+    """1 if the gain is positive."""
+    SWAP = enum.auto()
+    """The gain."""
+    PATH = enum.auto()
+    """Nothing by itself: see `PathProduct`."""
 
 
 class Legs(NamedTuple):
-    """Each pays `weight * payoff(sign * (I(expiry) / reference - strike))` at `expiry`.
+    """Each pays `weight` times the product's `Payoff`, at its `expiry`.
 
     The reference is `I(start)` for a start after today, and otherwise `base`, or spot where that is None.
     The arrays broadcast to the product's shape and one more axis, for its periods. Unused periods have no weight.
     """
 
-    start: Values
-    expiry: Values
-    strike: Values
-    sign: Values
-    weight: Values
-    base: Values
+    start: Array | None
+    expiry: Array
+    strike: Array
+    sign: Array
+    """1 for a call, and -1 for a put."""
+    weight: Array
+    base: Array | None
+
+    @classmethod
+    def single(
+        cls,
+        *,
+        expiry: ArrayLike,
+        strike: ArrayLike,
+        is_call: ArrayLike,
+        weight: ArrayLike,
+        start: ArrayLike | None = None,
+        base: ArrayLike | None = None,
+    ) -> Self:
+        """One leg for each trade. With `base=1.0` and no start, the strike is a level of the index."""
+        sign = namespace(is_call).where(is_call, 1.0, -1.0)
+        fields = start, expiry, strike, sign, weight, base
+        return cls._make(None if field is None else namespace(field).asarray(field)[..., None] for field in fields)
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Form:
-    """The part of a product that is structure."""
+class Conflict(NamedTuple):
+    """Trades whose terms are each in range, but do not hold together."""
 
-    payoff: str
-    """One of "option", "digital" and "swap"; or "path" if only simulation can price it."""
-    tilt: int = 0
-    """1 if the payoff is multiplied by the reference."""
+    where: Values
+    field: str
+    """The term to blame."""
+    rule: str
+    """What it must be, as in "must not be after the expiry"."""
 
 
 class Product(Node):
-    """Fields broadcast as in NumPy. Times are years from today."""
+    """An array of trades of one kind: the base of `European`, `YearOnYearCap` and the rest.
 
-    _form: ClassVar[Form]
-    notional: Values = number(default=1.0)
+    Fields broadcast as in NumPy, and times are years from today. A subclass declares its terms with
+    `jaxpricer.core.number`, sets `payoff` and writes `legs`. With `trade_types` it is known to trades files too, whose
+    columns are its fields' names.
+
+    Args:
+        notional: Multiplies the payoff. It is negative for a short position.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> jp.Product.by_trade_type["put"].__name__
+        'European'
+    """
+
+    payoff: ClassVar[Payoff]
+    """What each leg pays."""
+    pays_reference: ClassVar[bool] = False
+    """Whether that is multiplied by the reference."""
+    trade_types: ClassVar[Mapping[str, Mapping[str, bool]]] = {}
+    """Its names in the `type` column, each with the flags that it sets."""
+    by_trade_type: ClassVar[Registry[type[Product]]] = Registry("type of trade")
+    """Every product, by those names."""
+
+    notional: Numbers = number(default=1.0)
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in vars(cls).get("trade_types", ()):
+            cls.by_trade_type.add(name, cls)
+
+    @abc.abstractmethod
+    def legs(self) -> Legs:
+        """Its terms as legs. Every field has the product's rank here, and may be traced."""
+
+    def conflicts(self) -> Iterator[Conflict]:
+        """Rules among the terms. Constructors raise for them, and files and traced calls give `invalid_trade`."""
+        return iter(())
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """That to which the fields broadcast, and so that of the prices."""
         return np.broadcast_shapes(*(np.shape(leaf) for leaf in jax.tree.leaves(self)))
 
-    def _check(self) -> None:
-        for name in ("is_call", "is_cap"):
-            if hasattr(self, name):
-                self.__dict__[name] = _as_flags(name, getattr(self, name))
+    def check(self) -> None:
         try:
-            _ = self.shape
+            shape = self.shape
         except ValueError:
             shapes = {field.name: np.shape(getattr(self, field.name)) for field in fields_of(self)}
             listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
             raise InputError(f"the fields' shapes do not broadcast: {listed}") from None
+        for where, field, rule in self.conflicts():
+            if not is_traced(where) and np.any(where):
+                values = getattr(self, field)
+                value = (
+                    values if is_traced(values) else np.broadcast_to(values, shape)[np.broadcast_to(where, shape)][0]
+                )
+                raise InputError(f"{field} is {value}, but {rule}")
 
-    def _aligned(self) -> Self:
+    def aligned(self) -> Self:
         """With every field of the product's rank, and in NumPy unless it is traced."""
         rank = len(self.shape)
         return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf)[(None,) * (rank - np.ndim(leaf))], self)
 
-    def _legs(self) -> Legs:
-        """Of an aligned product."""
-        raise NotImplementedError
-
-    def _is_consistent(self) -> Values:
-        """Whether the terms hold together: the constructor's check, under tracing."""
-        return True
-
-    def _single_leg(self, start: Values, expiry: Values, strike: Values, is_call: Values, base: Values) -> Legs:
-        legs = Legs(start, expiry, strike, namespace(is_call).where(is_call, 1.0, -1.0), self.notional, base)
-        return Legs(*(None if field is None else namespace(field).asarray(field)[..., None] for field in legs))
-
-
-class Dated(Product):
-    """A product with a `start`. One that has begun needs `base`, the index's fixing; a start of 0 is fixed at spot."""
-
-    expiry: Values
-    start: Values = number(default=0.0)
-    base: Values = number(POSITIVE, default=None)
-
-    def _check(self) -> None:
-        super()._check()
-        if not is_traced(self.start, self.expiry):
-            start, expiry = np.broadcast_arrays(self.start, self.expiry)
-            if (start > expiry).any():
-                late = np.argmax(start > expiry)
-                raise InputError(f"start is {start.flat[late]}, but must be at most the expiry, {expiry.flat[late]}")
-            if self.base is None and (start < 0).any():
-                raise InputError(f"start is {start.min()}, in the past, so base must give the index's fixing")
-
-    def _is_consistent(self) -> Values:
-        return (self.start <= self.expiry) & ((self.start >= 0) | (self.base is not None))
-
-
-def _as_flags(name: str, value: Any) -> Values:
-    if is_traced(value):
-        return value
-    flags = np.asarray(value)
-    if flags.dtype != bool and not (flags.dtype.kind in "iuf" and np.isin(flags, (0, 1)).all()):
-        raise InputError(f"{name} is {value!r}, but must be True or False")
-    flags = flags.astype(bool)
-    flags.flags.writeable = False
-    return flags[()]
+    def is_valid(self) -> Values | np.bool_:
+        """The constructor's checks for each trade of an aligned product, for traced values."""
+        valid: Values | np.bool_ = np.True_
+        for field in fields_of(self):
+            if field.allowed is not None and getattr(self, field.name) is not None:
+                valid = valid & field.allowed.holds(getattr(self, field.name))
+        for conflict in self.conflicts():
+            valid = valid & ~conflict.where
+        return valid

@@ -1,1 +1,5 @@
-"""price, evaluate, implied_vol, greeks and simulate."""
+"""`price`, `evaluate`, `greeks` and the rest: checks and dispatch only."""
+
+from jaxpricer.verbs.pricer import Pricer
+
+__all__ = ["Pricer"]

@@ -1,67 +1,84 @@
-"""Densities from cosine series."""
+"""`density` and `cos_density`."""
 
-import math
+from __future__ import annotations
+
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxpricer.compiled import compiled
-from jaxpricer.engines.fourier import Job, Valued, value_tile
-from jaxpricer.engines.settings import check_count
-from jaxpricer.errors import InputError
-from jaxpricer.models.model import Model
-from jaxpricer.node import POSITIVE, Values, as_numbers, is_traced
-from jaxpricer.numerics.fourier_sum import GROUP, fourier_sum
-from jaxpricer.products.options import Digital
-from jaxpricer.products.product import Legs
-from jaxpricer.verbs import driver, methods, pricing
-from jaxpricer.verbs.methods import Method
+from jaxpricer.core.errors import InputError
+from jaxpricer.core.ranges import POSITIVE, as_numbers, check_count, check_double_precision
+from jaxpricer.core.types import ArrayLike, is_traced
+from jaxpricer.engines import Method
+from jaxpricer.engines.fourier.density import cosine_series, density_tile
+from jaxpricer.models import Model
+from jaxpricer.products import Digital
+from jaxpricer.runtime.compiling import as_jax_arrays
+from jaxpricer.verbs.pricer import Pricer, require_ok, summarise
 
 
-def density(model: Model, level: Values, expiry: Values, method: Method = "auto", *, tolerance: Values = None) -> Array:
-    """The density of the index at `level` after `expiry` years, under that date's forward measure.
+def density(
+    model: Model, level: ArrayLike, expiry: ArrayLike, method: Method = "auto", *, tolerance: ArrayLike | None = None
+) -> Array:
+    """The density of the index at a date, under that date's forward measure: a digital put's slope in its strike.
 
-    It is the slope of the digital put's series in the strike, and raises as `price` does.
+    Args:
+        model: One model.
+        level: Of the index, in the unit of the spot.
+        expiry: Years from today. It broadcasts with `level`.
+        method: As for `price`, but simulation is refused.
+        tolerance: That of the digital put, as for `price`.
+
+    Returns:
+        The probability for a unit of the index.
+
+    Raises:
+        PricingError: As `price` does.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> model = jp.Hybrid(spot=100.0, volatility=jp.Constant(sigma=0.2), domestic=jp.Rates(rate=0.03))
+        >>> round(float(jp.density(model, 100.0, 1.0)), 6)
+        0.019922
     """
-    puts = Digital(
-        strike=as_numbers("level", level, POSITIVE), expiry=as_numbers("expiry", expiry, POSITIVE), is_call=False
-    )
-    methods.check_arguments(model)
-    if methods.simulation(method):
+    strike = as_numbers("level", level, POSITIVE)
+    puts = Digital(strike=strike, expiry=as_numbers("expiry", expiry, POSITIVE), is_call=False)
+    pricer = Pricer(model, method, tolerance)
+    if pricer.simulation:
         raise InputError("a density needs a Fourier method; for a histogram, use simulate")
-    result = pricing.summarise(*driver.run(_density_tile, model, puts, method, tolerance, smooth=True))
-    pricing.require_ok(result.status)
-    return pricing.as_array(result.price)
+    run = pricer.fourier_run(density_tile, puts, smooth=True)
+    result = summarise(run.book, run.results())
+    require_ok(result.status)
+    return as_jax_arrays(result.price)
 
 
-@compiled
-def _density_tile(job: Job, model: Model, legs: Legs, tolerance: Values) -> Valued:
-    def puts(strike: Array) -> Valued:
-        return value_tile(job, model, legs._replace(strike=strike), tolerance)
+def cos_density(
+    characteristic: Callable[[Array], Array], x: ArrayLike, *, low: ArrayLike, high: ArrayLike, terms: int
+) -> Array:
+    """The density of any distribution from its characteristic function, by Fang and Oosterlee's (2008) cosine series.
 
-    valued, slope = jax.jvp(puts, (legs.strike,), (jnp.ones_like(legs.strike),))
-    return valued._replace(value=slope.value / valued.unit)
+    Args:
+        characteristic: Takes real frequencies `u` to `E[exp(i u X)]`.
+        x: Where the density is wanted.
+        low: The lower end of a range that holds nearly all the mass.
+        high: Its upper end.
+        terms: Of the series.
 
+    Returns:
+        The density at each `x`, which is 0 outside the range.
 
-def cos_density(characteristic: Callable[[Array], Array], x: Values, *, low: Values, high: Values, terms: int) -> Array:
-    """The density at `x` of any distribution, from its characteristic function, by a cosine series on a range.
-
-    >>> import jax.numpy as jnp
-    >>> round(float(cos_density(lambda u: jnp.exp(-u**2 / 2), 0.0, low=-10, high=10, terms=64)), 12)
-    0.398942280401
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxpricer as jp
+        >>> round(float(jp.cos_density(lambda u: jnp.exp(-u**2 / 2), 0.0, low=-10, high=10, terms=64)), 12)
+        0.398942280401
     """
-    methods.check_precision()
+    check_double_precision()
     check_count("terms", terms, 1)
-    x, low, high = jnp.asarray(as_numbers("x", x)), as_numbers("low", low), as_numbers("high", high)
-    if not is_traced(low, high) and low >= high:
-        raise InputError(f"low is {low}, but must be below high, {high}")
-    u = jnp.arange(float(terms)) * math.pi / (high - low)
-    weights = (characteristic(u) * jnp.exp(-1j * (u * low).astype(complex))).real * np.append(1.0, [2.0] * (terms - 1))
-    blocks = jnp.pad(weights / (high - low), (0, -terms % GROUP)).astype(complex).reshape(-1, 1, GROUP)
-    angle = (x.reshape(1, -1) - low) * math.pi / (high - low)
-    firsts = GROUP * jnp.arange(float(len(blocks)))
-    parts = jax.vmap(lambda block, first: fourier_sum(block, angle, first, True))(blocks, firsts)
-    return jnp.where((x < low) | (x > high), 0.0, parts.sum(0).reshape(x.shape))
+    points = jnp.asarray(as_numbers("x", x))
+    lower = as_numbers("low", low)
+    upper = as_numbers("high", high)
+    if not is_traced(lower, upper) and lower >= upper:
+        raise InputError(f"low is {lower}, but must be below high, {upper}")
+    return cosine_series(characteristic, points, lower, upper, terms)

@@ -6,14 +6,16 @@ import sys
 import time
 
 import duckdb
+import filelock
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from support import BLACK, HESTON, ROOT, run, start, write
+from support import BLACK, HESTON, ROOT, assert_close, run, start, write
 
 import jaxpricer as jp
-from jaxpricer.files import writer
+from jaxpricer.batch import folder as batch_folder
+from jaxpricer.files.tables import writer
 
 SCENARIOS = "scenario,spot:factor,volatility.sigma,domestic:shift\nbase,,,\nup,1.1,0.3,0.01\nbad,,-1,"
 
@@ -61,7 +63,7 @@ def test_every_reader_sees_one_table_of_right_prices(job):
     found = rows(job[1])
     assert found["id"].cast(int).to_list() == found["row"].to_list() == list(range(60_000))
     options = jp.European(strike=found["strike"], expiry=found["expiry"], is_call=found["type"] == "call")
-    np.testing.assert_allclose(found["price"], jp.price(BLACK, options), atol=1e-12)
+    assert_close(found["price"], jp.price(BLACK, options), atol=1e-12)
     total = pl.read_csv(job[1] / "totals.csv")["price"][0]
     assert pd.read_parquet(job[1] / "parts")["price"].sum() == pytest.approx(total)
     assert duckdb.sql(f"select sum(price) from '{job[1]}/**/*.parquet'").fetchall()[0][0] == pytest.approx(total)
@@ -85,7 +87,7 @@ def test_scenarios_greeks_and_bad_rows(tmp_path):
     up = jp.with_parameters(BLACK, {"spot": 110.0, "volatility.sigma": 0.3, "domestic.rate": 0.04})
     # The swap's base stays at today's spot.
     expected = [jp.price(up, jp.European(strike=100, expiry=1)), 1.1 - np.exp(-0.2) * 1.02**5]
-    np.testing.assert_allclose(found["price"][12:14], expected)
+    assert_close(found["price"][12:14], expected, rtol=1e-7)
     totals = pl.read_csv(tmp_path / "out/totals.csv")
     assert totals.select("failed", "complete").rows() == [(4, False), (4, False), (6, False)]
     assert totals["delta"][1] == pytest.approx(found["delta"][12:].sum())
@@ -131,43 +133,99 @@ def test_other_inputs_and_other_folders_are_refused(job, tmp_path):
     assert list(tmp_path.iterdir()) == [other]
 
 
-def test_a_folder_of_format_1_resumes(tmp_path):
-    """The stored folder stands for those that users hold. It is never made again."""
+@pytest.mark.parametrize("name", ["out", "finished"])
+def test_a_folder_of_format_1_opens_and_is_revalued(tmp_path, name):
+    """The stored folders stand for those that users hold. They are never made again."""
     stored = shutil.copytree(ROOT / "tests/batch/format_1", tmp_path / "stored")
-    assert json.loads((stored / "out/manifest.json").read_text())["format"] == 1
-    result = jp.run_batch(BLACK, stored / "book.csv", stored / "out", part_rows=2)
-    assert rows(stored / "out")["row"].to_list() == [0, 1, 2]
-    assert result.totals["price"][0] == pytest.approx(
-        jp.price(BLACK, jp.European(strike=[90, 100, 110], expiry=1)).sum()
+    assert json.loads((stored / name / "manifest.json").read_text())["format"] == 1
+    notices = []
+    result = jp.run_batch(BLACK, stored / "book.csv", stored / name, part_rows=2, notify=notices.append)
+    assert rows(stored / name)["row"].to_list() == [0, 1, 2]
+    expected = jp.price(BLACK, jp.European(strike=[90, 100, 110], expiry=1)).sum()
+    assert result.totals["price"][0] == pytest.approx(expected)
+    assert ["earlier version" in notice and "revalued" in notice for notice in notices] == [True]
+
+
+def test_only_the_parts_of_other_code_are_revalued(job, tmp_path):
+    folder = shutil.copytree(job[1], tmp_path / "out")
+    stale, kept = sorted(folder.glob("done/*.json"))[:2]
+    record = json.loads(stale.read_text())
+    record["totals"][0]["price"] += 1000
+    stale.write_text(json.dumps(record | {"code": "jaxpricer 0.0.9"}))
+    stamp = kept.stat().st_mtime_ns
+    result = run(*job[0], "-o", folder)
+    assert (result.exit_code, "(jaxpricer 0.0.9) are revalued" in result.stderr) == (0, True)
+    assert_same(folder, job[1])
+    assert kept.stat().st_mtime_ns == stamp
+    assert json.loads(stale.read_text())["code"] == batch_folder.running_code()
+
+
+def test_a_folder_that_another_batch_holds_is_refused(job, tmp_path):
+    with filelock.FileLock(tmp_path / ".lock"):
+        assert "another batch is writing" in run(*job[0], "-o", tmp_path).stderr
+
+
+def test_units_totals_and_blanks_hold_across_pieces(tmp_path):
+    book = write(
+        tmp_path / "book.csv", "type,strike,expiry,qty\n,,days,\ncall,100,73,2\ncall,100,73,\nput,100,73,1\nTotal,,,3"
     )
+    notices = []
+    result = jp.run_batch(BLACK, book, tmp_path / "out", part_rows=3, notify=notices.append)
+    expected = jp.price(BLACK, jp.European(strike=100, expiry=0.2, notional=[2, 1, 1], is_call=[True, True, False]))
+    assert (result.rows, result.totals["price"][0]) == (3, pytest.approx(expected.sum()))
+    assert {"dropped line 2: it gives the units", "dropped line 6: it is a total"} < set(notices)
+    assert "notional is empty on 1 of the rows" in notices[-1]
 
 
 def test_several_devices(job, tmp_path):
     flags = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
     assert start(*job[0][:3], "-o", tmp_path, env=flags).wait() == 0
-    np.testing.assert_allclose(rows(tmp_path)["price"], rows(job[1])["price"], atol=1e-12)
+    assert_close(rows(tmp_path)["price"], rows(job[1])["price"], atol=1e-12)
 
 
-def test_a_cluster_survives_losing_a_worker(job, tmp_path):
-    def dask(*arguments):
-        command = [sys.executable, "-m", "dask", *arguments, "--host", "127.0.0.1", "--no-dashboard"]
-        return subprocess.Popen(
-            [*command, "--dashboard-address", "127.0.0.1:0"], stderr=subprocess.DEVNULL, cwd=tmp_path
-        )
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler's address, and a function that starts a worker."""
+    processes = []
 
-    file, folder = tmp_path / "scheduler.json", tmp_path / "out"
-    processes = [dask("scheduler", "--port", "0", "--scheduler-file", str(file))]
+    def dask(*arguments, **options):
+        local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        command = [sys.executable, "-m", "dask", *arguments, *local]
+        processes.append(subprocess.Popen(command, stderr=subprocess.DEVNULL, **{"cwd": tmp_path} | options))
+        return processes[-1]
+
+    file = tmp_path / "scheduler.json"
     try:
+        dask("scheduler", "--port", "0", "--scheduler-file", str(file))
         wait_for(lambda: file.exists() and file.read_text().endswith("}"))
         address = json.loads(file.read_text())["address"]
-        processes += [dask("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
-        processes.append(start(*job[0], "-o", folder, "--scheduler", address))
-        wait_for(lambda: len(list(folder.glob("done/*.json"))) > 3 or processes[-1].poll() is not None)
-        processes[1].kill()
-        assert not (folder / "totals.csv").exists()
-        assert processes[-1].wait(200) == 0
+        yield address, lambda **options: dask("worker", address, "--nthreads", "1", "--no-nanny", **options)
     finally:
         for process in processes:
             process.kill()
             process.wait()
+
+
+@pytest.mark.slow
+def test_a_cluster_survives_losing_a_worker(job, tmp_path, cluster):
+    address, start_worker = cluster
+    folder = tmp_path / "out"
+    workers = [start_worker(), start_worker()]
+    with start(*job[0], "-o", folder, "--scheduler", address) as batch:
+        wait_for(lambda: len(list(folder.glob("done/*.json"))) > 3 or batch.poll() is not None)
+        workers[0].kill()
+        assert not (folder / "totals.csv").exists()
+        assert batch.wait(200) == 0
     assert_same(folder, job[1])
+
+
+@pytest.mark.slow
+def test_a_worker_with_other_code_is_refused(job, tmp_path, cluster):
+    address, start_worker = cluster
+    other = shutil.copytree(ROOT / "jaxpricer", tmp_path / "other/jaxpricer")
+    with (other / "numerics/black.py").open("a") as source:
+        source.write("# another version\n")
+    start_worker(cwd=other.parent)
+    result = run(*job[0], "-o", tmp_path / "out", "--scheduler", address)
+    assert (result.exit_code, "install the same version on every machine" in result.stderr) == (2, True)
+    assert not list((tmp_path / "out").rglob("*.parquet"))

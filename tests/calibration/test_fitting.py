@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import polars as pl
 import pytest
-from support import BLACK, HESTON, HYBRID, output, reference_model, run, write
+from support import BLACK, HESTON, HYBRID, assert_close, output, reference_model, run, write
 
 import calibration
 import jaxpricer as jp
@@ -86,12 +86,58 @@ def test_the_true_model_is_recovered_where_h1hw_diverges():
     assert fit.model.volatility.sigma == pytest.approx(0.6, rel=2e-3)
 
 
+@pytest.mark.slow
+def test_schobel_zhu_is_recovered_from_a_guess():
+    truth = dataclasses.replace(HYBRID, volatility=jp.SchobelZhu(vol0=0.2, kappa=1.0, theta=0.22, sigma=0.15, rho=-0.5))
+    quotes = quotes_of(truth)
+    fit = calibration.calibrate(calibration.guess(truth, quotes), quotes)
+    assert fit.converged
+    assert fit.parameters == pytest.approx({name: jp.parameters(truth)[name] for name in fit.parameters}, rel=1e-3)
+    assert len(fit.parameters) == 5
+
+
+@pytest.mark.slow
+def test_mercurio_moreni_is_recovered_from_cap_prices():
+    truth = reference_model("Mercurio-Moreni")
+    terms = {"strike": [0.01, 0.02, 0.035, 0.05], "expiry": np.arange(1.0, 6)[:, None]}
+    quotes = calibration.Quotes(type="yoy_cap", price=jp.price(truth, jp.YearOnYearCap(**terms)), **terms)
+    start = jp.with_parameters(calibration.guess(truth, quotes), {"volatility.sigma": 0.4})
+    fit = calibration.calibrate(start, quotes, fixed=["volatility.kappa", "volatility.theta"])
+    assert fit.converged
+    assert_close(fit.model.forwards.sigma, truth.forwards.sigma, rtol=1e-3)
+    assert_close(fit.model.volatility.sigma, truth.volatility.sigma, rtol=1e-3)
+
+
+def test_a_robust_loss_is_not_moved_by_a_junk_quote_and_its_risk_matches_refitting():
+    clean = quotes_of(HESTON, 5e-4)
+    quotes = dataclasses.replace(clean, vol=clean.vol + 0.08 * (np.arange(20) == 7))
+    squares, robust = (calibration.calibrate(HESTON, quotes, loss=loss) for loss in ("squares", "robust"))
+    assert abs(np.delete(squares.errors, 7)).max() > 50e-4
+    assert abs(np.delete(robust.errors, 7)).max() < 15e-4
+    assert (robust.converged, robust.outliers) == (True, (7,))
+    assert robust.rmse > squares.rmse  # the junk still counts in the figure
+    book = jp.European(strike=[90.0, 130.0], expiry=[2.0, 6.0], notional=[1.0, -2.0])
+    risk = calibration.quote_risk(robust, book).vols
+    assert abs(risk[7]) < 0.01 * abs(risk).max()
+    bumped = (dataclasses.replace(quotes, vol=quotes.vol + h * (np.arange(20) == 12)) for h in (1e-4, -1e-4))
+    up, down = (jp.price(calibration.calibrate(robust.model, one, loss="robust").model, book).sum() for one in bumped)
+    assert risk[12] == pytest.approx(float(up - down) / 2e-4, abs=0.05 * abs(risk).max())
+
+
 @pytest.mark.xdist_group("constant-fits")
 class TestConstantVolatility:
     MODEL = dataclasses.replace(HYBRID, volatility=BLACK.volatility)
 
-    @pytest.mark.parametrize("optimiser", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
-    def test_any_optax_optimiser(self, optimiser):
+    @pytest.mark.parametrize(
+        "optimiser",
+        [
+            pytest.param(optax.adam(0.02), id="adam"),
+            pytest.param(optax.lbfgs(), id="lbfgs", marks=pytest.mark.slow),
+            pytest.param(optax.lookahead(optax.adam(0.02), 5, 0.5), id="lookahead", marks=pytest.mark.slow),
+            pytest.param(optax.contrib.sophia(0.01, weight_decay=0.0, gamma=1.0), id="sophia", marks=pytest.mark.slow),
+        ],
+    )
+    def test_optax_optimisers(self, optimiser):
         start = jp.with_parameters(self.MODEL, {"volatility.sigma": 0.3, "d1.sigma": 0.005})
         fit = calibration.calibrate(
             start, quotes_of(self.MODEL), free=["volatility", "d1"], fixed=["d1.mean_reversion"], optimiser=optimiser
@@ -106,7 +152,7 @@ class TestConstantVolatility:
         fit = calibration.calibrate(model, quotes, free=["correlation.index.d1", "correlation.f1.index"], starts=3)
         assert fit.converged
         assert len(fit.on_bounds) == 2
-        assert 0 < np.linalg.eigvalsh(fit.model._matrices()).min() < 0.01
+        assert 0 < np.linalg.eigvalsh(fit.model.correlation_matrices()).min() < 0.01
         assert list(fit.parameters.values()) == pytest.approx([0.5, -0.5], abs=0.01)
 
     def test_the_real_curve_is_stripped_from_year_on_year_rates(self, tmp_path):
@@ -125,9 +171,9 @@ class TestConstantVolatility:
         assert run("calibrate", start, quotes, "-o", tmp_path / "fit", "--risk", trades).exit_code == 0
         fitted = jp.load_model(tmp_path / "fit/model.toml")
         assert fitted.volatility.sigma == pytest.approx(0.014, rel=1e-4)
-        np.testing.assert_allclose(fitted.foreign.zc_swap_rates, np.expm1(0.023), atol=1e-7)
+        assert_close(fitted.foreign.zc_swap_rates, np.expm1(0.023), atol=1e-7)
         residuals = pl.read_csv(tmp_path / "fit/residuals.csv")
-        np.testing.assert_allclose(residuals["model_price"], residuals["market_price"], atol=1e-7)
+        assert_close(residuals["model_price"], residuals["market_price"], atol=1e-7)
         assert pl.read_csv(tmp_path / "fit/risk.csv")["sensitivity"][5] > 1
 
     def test_forwards_set_the_foreign_curve_and_each_expiry_gets_a_file(self, tmp_path):
@@ -142,7 +188,7 @@ class TestConstantVolatility:
     ("options", "most"),
     [
         pytest.param([], 105, marks=pytest.mark.xdist_group("piterbarg")),
-        pytest.param(["--fit", "term-structure"], 18, marks=pytest.mark.xdist_group("piterbarg")),
+        pytest.param(["--fit", "term-structure"], 18, marks=pytest.mark.slow),
         pytest.param(["--fit", "per-expiry"], 16, marks=pytest.mark.slow),
         pytest.param(["--fit", "term-structure", "--jumps"], 10, marks=pytest.mark.slow),
     ],
@@ -151,9 +197,11 @@ class TestConstantVolatility:
 def test_piterbarg_table(tmp_path, options, most):
     assert run("calibrate", "--example", "piterbarg", "-o", tmp_path, *options).exit_code == 0
     residuals = pl.read_csv(tmp_path / "residuals.csv")
-    assert (residuals["error_bp"] ** 2).mean() ** 0.5 <= most
+    assert residuals.null_count().sum_horizontal().item() == 0
+    assert len(residuals) == 70
+    assert np.sqrt(np.mean(residuals["error_bp"].to_numpy() ** 2)) <= most
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
     if "per-expiry" not in options:
         residuals.with_columns(type=pl.lit("call")).write_csv(tmp_path / "trades.csv")
         repriced = output(run("price", tmp_path / "model.toml", tmp_path / "trades.csv"))
-        np.testing.assert_allclose(repriced["implied_vol"], residuals["model_vol"], atol=1e-12)
+        assert_close(repriced["implied_vol"], residuals["model_vol"], atol=1e-12)

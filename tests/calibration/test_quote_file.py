@@ -4,9 +4,8 @@ import dataclasses
 import datetime
 import re
 
-import numpy as np
 import pytest
-from support import BLACK, write
+from support import BLACK, assert_close, write
 
 import calibration
 import jaxpricer as jp
@@ -67,7 +66,7 @@ def load(tmp_path):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_layout(load, layout):
     quotes = load(LAYOUTS[layout]())
-    np.testing.assert_allclose(sorted(zip(quotes.expiry, quotes.strike, quotes.vol, strict=True)), POINTS, rtol=1e-12)
+    assert_close(sorted(zip(quotes.expiry, quotes.strike, quotes.vol, strict=True)), POINTS, rtol=1e-12)
 
 
 def test_notices_say_what_was_dropped(load):
@@ -83,10 +82,10 @@ def test_weights_from_the_spread(load):
 
 def test_fx_table_and_vols_by_delta_agree(load):
     table = load(",ATM,25D RR,25D BF\n,Mid,Mid,Mid\n6M,10,-1,0.5")
-    np.testing.assert_allclose(table.vol, [0.11, 0.1, 0.1])
+    assert_close(table.vol, [0.11, 0.1, 0.1], rtol=1e-7)
     assert "conventions: spot delta, not premium-adjusted, delta-neutral ATM, smile butterflies" in table.notices
     for text in "Tenor,25P,ATM,25C\n6M,11,10,10", "expiry,delta,vol\n0.5,-0.25,0.11\n0.5,ATM,0.1\n0.5,0.25,0.1":
-        np.testing.assert_allclose(load(text).strike, table.strike)
+        assert_close(load(text).strike, table.strike, rtol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -9,11 +9,10 @@ import numpy as np
 import openpyxl
 import polars as pl
 import pytest
-from support import BLACK, output, run, write
+from support import BLACK, assert_close, output, run, write
 
 import jaxpricer as jp
-from jaxpricer import kernel_cache
-from jaxpricer.cli import cache, terminal
+from jaxpricer.cli import terminal
 
 CLEAN = "name,type,strike,expiry,notional\nMüller,put,1100.5,2024-12-20,2.5\nb,call,95,2025-03-04,-1000\n"
 
@@ -48,6 +47,10 @@ FORMS = {
     b'M, put,"$1,100.50",12/20/2024,2.5\nb, call,95,3/4/2025,"(1,000)"',
     "old mac with a declared separator": ("sep=|\n" + CLEAN.replace(",", "|")).replace("\n", "\r").encode(),
     "line break in a field": CLEAN.replace("Müller", '"two\nlines"').replace("\nb,", '\n5" disk,').encode(),
+    "excel's numbers for dates": CLEAN.replace("2024-12-20", "45646").replace("2025-03-04", "45720").encode(),
+    "a total and a footer": (
+        CLEAN + "Total,,,,-997.5\nExported on 15 March, 2024, by the desk, at, 9:00, CET"
+    ).encode(),
     "xlsx": workbook(),
     "parquet": parquet(),
 }
@@ -59,7 +62,7 @@ def test_an_ordinary_file_prices_as_the_clean_one(model, tmp_path, form):
     assert other.exit_code == 0, other.stderr
     assert output(other)["price"].to_list() == output(clean)["price"].to_list()
     expected = jp.price(BLACK, jp.European(strike=[1100.5, 95], expiry=[280 / 365, 354 / 365], is_call=[False, True]))
-    np.testing.assert_allclose(output(clean)["price"], expected * np.array([2.5, -1000]), rtol=1e-14)
+    assert_close(output(clean)["price"], expected * np.array([2.5, -1000]), rtol=1e-14)
 
 
 @pytest.mark.parametrize(
@@ -75,7 +78,9 @@ def test_an_ordinary_file_prices_as_the_clean_one(model, tmp_path, form):
             "line 4, column 'type': unknown type 'cal'; did you mean 'call'",
         ),
         ("type,strike,expiry\ncall,abc,1", "line 2, column 'strike': is 'abc', but must be a number"),
-        ("type,strike,expiry\ncall,100,45464", "column 'expiry'"),
+        ("type,strike,expiry\ncall,100,365", "column 'expiry'"),
+        ("type,strike,expiry,notional\ncall,100,1,#N/A", "line 2, column 'notional': is '#N/A'"),
+        ("type,strike,expiry,start\nyoy_cap,0,1,#REF!", "line 2, column 'start': is '#REF!'"),
         ("type,strike,expiry\ncall,1,100.5,1", "line 2, column 4: the row has more fields"),
         ("type,strike,strike,expiry\ncall,1,2,1", "2 columns are called 'strike'"),
         ('type,strike,expiry\ncall,"100,1\nput,90,1', "quoted field"),
@@ -153,7 +158,7 @@ def test_example_keeps_edits(tmp_path):
 
 
 def test_every_kind_of_volatility_is_known_in_a_fresh_process():
-    code = "from jaxpricer.files.model_file import kinds; print(*sorted(kinds()))"
+    code = "import jaxpricer as jp; print(*sorted(jp.Volatility.kinds))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == [
         "constant",
         "heston",
@@ -167,12 +172,3 @@ def test_help_imports_no_jax():
     )
     assert "calibrate" in done.stdout
     assert not {"jax", "numpy", "polars"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
-
-
-def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch, capsys):
-    tmp_path.chmod(0o777)
-    monkeypatch.setenv("JAXPRICER_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(kernel_cache, "_folder", tmp_path)
-    cache.enable(is_off=False)
-    assert "others may write" in capsys.readouterr().err
-    assert kernel_cache._folder is None

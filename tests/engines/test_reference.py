@@ -4,12 +4,13 @@ import numpy as np
 import polars as pl
 import pytest
 import stress
-from support import HESTON, reference, reference_model
+from support import HESTON, assert_close, reference, reference_model
 
 import jaxpricer as jp
 from jaxpricer.files import results, trades
-from jaxpricer.files.model_file import from_mapping
-from jaxpricer.files.table import Reading, Table
+from jaxpricer.files.model_file import from_document
+from jaxpricer.files.tables import Reading, Table
+from jaxpricer.verbs import Pricer
 
 
 def cases():
@@ -24,10 +25,11 @@ def cases():
 
 @pytest.mark.parametrize("case", list(cases()))
 def test_reference_case(case):
-    model, frame = from_mapping(case["model"]), pl.DataFrame(case["trades"], infer_schema_length=None)
-    book = trades.from_table(Table("", frame, frame.columns, np.arange(len(frame)), 0, Reading()), model, False)
+    model, frame = from_document(case["model"]), pl.DataFrame(case["trades"], infer_schema_length=None)
+    book = trades.trades_from(Table("", frame, frame.columns, np.arange(len(frame)), 0, Reading()), model, False)
     column = "price" if "price" in frame.columns else "implied_vol"
-    found = results.compute(model, book, case["method"], None, with_vol=column == "implied_vol")
+    extras = results.Extras.NOTHING if column == "price" else results.Extras.IMPLIED_VOL
+    found = results.compute(Pricer(model, case["method"]), book, extras)
     assert set(found["status"]) == {"ok"}
     assert ((found[column] - frame[column]).abs().to_numpy() <= frame["tolerance"].to_numpy()).all()
 
@@ -39,7 +41,7 @@ class TestHeston:
         case = pl.DataFrame(reference("published")[0]["trades"])
         options = jp.European(strike=case["strike"], expiry=1.0, is_call=case["type"] == "call")
         found = jp.price(reference_model("Heston, 15 digits"), options, method, tolerance=1e-12)
-        np.testing.assert_allclose(found, case["price"], rtol=0, atol=1e-10)
+        assert_close(found, case["price"], atol=1e-10)
 
     def test_andersen_lake_grid_sample(self):
         ok, misses = map(np.array, zip(*stress.heston_misses(60), strict=True))
@@ -53,11 +55,9 @@ class TestHeston:
         assert prices[0] > 0
         assert prices[0] < 1e-25
         terms = {"forward": HESTON.forward(7 / 365), "discount": HESTON.discount(7 / 365), "expiry": 7 / 365}
-        np.testing.assert_allclose(
-            jp.black_price(vol=vols, strike=strikes, is_call=strikes > 100, **terms), prices, rtol=1e-5
-        )
+        assert_close(jp.black_price(vol=vols, strike=strikes, is_call=strikes > 100, **terms), prices, rtol=1e-5)
         theirs = stress.peers.pricer(stress.peers.precise_engine(HESTON), options)()
-        np.testing.assert_allclose(prices[2:5], theirs[2:5], rtol=1e-4)
+        assert_close(prices[2:5], theirs[2:5], rtol=1e-4)
 
     def test_a_bare_price_that_cannot_be_had_raises_with_the_remedy(self):
         with pytest.raises(jp.PricingError, match="loosen the tolerance"):

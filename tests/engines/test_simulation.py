@@ -7,7 +7,6 @@ import reproduce
 from support import BLACK, HESTON, HYBRID, reference_model
 
 import jaxpricer as jp
-from jaxpricer.verbs import simulation
 
 CALLS = jp.European(strike=[80.0, 100.0, 130.0], expiry=2.0)
 
@@ -57,7 +56,7 @@ def test_derivatives_are_refused():
 
 def test_memory_does_not_grow_with_the_paths():
     def memory(paths):
-        price = jax.jit(lambda model: simulation.value_legs(model, CALLS, jp.MonteCarlo(paths=paths))[1].value)
+        price = jax.jit(lambda model: jp.price(model, CALLS, jp.MonteCarlo(paths=paths)))
         return price.lower(BLACK).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(2**24) <= 1.05 * memory(2**14)

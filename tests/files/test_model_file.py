@@ -6,13 +6,13 @@ import pytest
 from support import HYBRID, ROOT, reference, write
 
 import jaxpricer as jp
-from jaxpricer import atomic
-from jaxpricer.files.model_file import from_mapping, to_text
+from jaxpricer.files.model_file import from_document, model_text
+from jaxpricer.runtime import atomic
 
 
 def test_saving_and_loading_give_the_same_bits(tmp_path):
     for case in reference("published") + reference("computed"):
-        model = dataclasses.replace(from_mapping(case["model"]), valuation_date=datetime.date(2024, 3, 15))
+        model = dataclasses.replace(from_document(case["model"]), valuation_date=datetime.date(2024, 3, 15))
         model = jp.with_parameters(model, {"domestic.rate": 0.1 / 3})
         assert jp.load_model(write(tmp_path / "model.toml", model)) == model
 
@@ -28,7 +28,7 @@ def test_format_1_still_opens():
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_editors_encodings_and_line_ends(tmp_path, encoding):
-    text = ("# März\n" + to_text(HYBRID)).replace("\n", "\r\n")
+    text = ("# März\n" + model_text(HYBRID)).replace("\n", "\r\n")
     assert jp.load_model(write(tmp_path / "model.toml", text.encode(encoding))) == HYBRID
 
 
@@ -49,7 +49,7 @@ def test_editors_encodings_and_line_ends(tmp_path, encoding):
 )
 def test_faults_are_placed_and_named(tmp_path, old, new, message):
     with pytest.raises(jp.InputError, match=re.escape(message)):
-        jp.load_model(write(tmp_path / "model.toml", to_text(HYBRID).replace(old, new)))
+        jp.load_model(write(tmp_path / "model.toml", model_text(HYBRID).replace(old, new)))
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):

@@ -6,11 +6,12 @@ import mpmath as mp
 import numpy as np
 import pytest
 from scipy.integrate import quad
-from support import BLACK, HESTON, HYBRID, reference_model
+from support import BLACK, HESTON, HYBRID, assert_close, reference_model
 
 import jaxpricer as jp
-from jaxpricer.engines.fourier import Job, value_tile
-from jaxpricer.products.product import Form, Legs
+from jaxpricer.engines.fourier.tile import Job, value_tile
+from jaxpricer.models.volatility.variance import moments
+from jaxpricer.products import Legs, Payoff
 
 
 @pytest.mark.parametrize(
@@ -37,7 +38,7 @@ def test_bad_values_are_named(make, message):
 
 
 def test_mean_of_root_variance_matches_the_hypergeometric_form():
-    mean_root = jax.jit(lambda variance, time: variance._mean_root(time[None], 36)[0])
+    mean_root = jax.jit(lambda variance, time: moments.mean_root(variance, time[None], 36)[0])
     for v0, theta, kappa, sigma, time in 10 ** np.random.default_rng(0).uniform(
         [-4, -4, -2, -1, -2], [0, 0, 1, 0.5, 1.5], (60, 5)
     ):
@@ -62,8 +63,8 @@ def test_jarrow_yildirim_year_on_year_convexity():
     gamma = sigma_r * bond(a_r, 1) * (b_r * (-0.29 * 0.014 - sigma_r * b_r / 2 + q * (1 + a_r * b_n)) - q * b_n)
     assert sigma_n == model.domestic.factors[0].sigma
     found = jp.fair_rate(model, jp.YearOnYearSwap(strike=0.0, start=start, expiry=start + 1))
-    np.testing.assert_allclose(found.rate, np.exp(0.023 + gamma) - 1, atol=1e-12)
-    np.testing.assert_allclose(found.convexity, np.exp(0.023) * np.expm1(gamma), atol=1e-12)
+    assert_close(found.rate, np.exp(0.023 + gamma) - 1, atol=1e-12)
+    assert_close(found.convexity, np.exp(0.023) * np.expm1(gamma), atol=1e-12)
 
 
 def test_piecewise_rate_volatility_and_negative_mean_reversion():
@@ -83,7 +84,9 @@ def test_the_program_does_not_grow_with_the_number_of_pieces():
         pieces = jp.Piecewise(until=np.arange(1.0, count), values=np.full(count, 0.3))
         model = dataclasses.replace(HYBRID, volatility=dataclasses.replace(HESTON.volatility, sigma=pieces))
         legs = Legs(None, np.ones(1), *np.ones((4, 1, 8)))
-        return str(jax.make_jaxpr(value_tile)(Job(Form("option"), jp.Cosine()), model, legs, 1e-6)).count(" = ")
+        return str(jax.make_jaxpr(value_tile.function)(Job(Payoff.OPTION, 0, jp.Cosine()), model, legs, 1e-6)).count(
+            " = "
+        )
 
     assert size(60) <= 1.02 * size(6)
 
@@ -98,7 +101,7 @@ def test_pieces_with_equal_values_change_nothing(method):
     )
     calls = jp.European(strike=[80.0, 120.0], expiry=[[0.5], [1.0], [6.0]])
     cut = jp.price(dataclasses.replace(HYBRID, volatility=volatility), calls, method)
-    np.testing.assert_allclose(cut, jp.price(HYBRID, calls, method), atol=2e-4 if method == "auto" else 1e-6)
+    assert_close(cut, jp.price(HYBRID, calls, method), atol=2e-4 if method == "auto" else 1e-6)
 
 
 def test_mercurio_moreni_freezings_are_near_the_unfrozen_simulation():
@@ -121,7 +124,14 @@ def test_periods_roll_back_and_a_running_one_uses_its_base():
     swap = jp.YearOnYearSwap(strike=0.02, start=[-1.75, 0.25], expiry=1.5, base=97.0, notional=3.0)
     last = np.exp(-0.045) * (np.exp(0.03) - 1.02)
     first = np.exp(-0.015) * np.array([100 * np.exp(0.015) / 97 - 1.02, 0.25 * (np.exp(0.0075) - 1.02)])
-    np.testing.assert_allclose(jp.price(BLACK, swap), 3 * (first + last), atol=1e-13)
+    assert_close(jp.price(BLACK, swap), 3 * (first + last), atol=1e-13)
     seasoned = jp.ZeroCouponSwap(strike=0.02, start=-2.0, expiry=3.0, base=90.0)
     assert jp.price(BLACK, seasoned) == pytest.approx(100 / 90 - np.exp(-0.09) * 1.02**5)
     assert jp.fair_rate(BLACK, seasoned).rate == pytest.approx((100 / 90 * np.exp(0.09)) ** 0.2 - 1)
+
+
+@pytest.mark.parametrize("name", ["Heston, three rate factors", "Schobel-Zhu, piecewise", "Mercurio-Moreni"])
+def test_a_model_prints_as_it_would_be_typed(name):
+    model = reference_model(name)
+    assert eval(repr(model), {name: getattr(jp, name) for name in jp.__all__}) == model
+    assert max(map(len, repr(model).splitlines())) <= 120

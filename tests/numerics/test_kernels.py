@@ -3,10 +3,13 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+import QuantLib as ql
 from scipy.integrate import solve_ivp
+from support import assert_close
 
 import jaxpricer as jp
-from jaxpricer.numerics import control, fourier_sum, kernels, quadrature, riccati, special
+from jaxpricer.numerics import bachelier_price, collocation, elementary, fourier_sum, quadrature, riccati, special
+from jaxpricer.numerics.pointwise import pointwise
 
 RNG = np.random.default_rng(0)
 
@@ -19,28 +22,28 @@ def ulps(ours, theirs):
 def test_sine_and_cosine_are_within_a_few_ulps():
     x = RNG.choice([-1, 1], 200_000) * 10 ** RNG.uniform(-300, 6, 200_000)
     x = np.concatenate([x, RNG.uniform(-1e3, 1e3, 200_000)])
-    assert ulps(kernels.cis(x).real, jnp.cos(x)) <= 4
-    assert ulps(kernels.cis(x).imag, jnp.sin(x)) <= 4
+    assert ulps(elementary.cis(x).real, jnp.cos(x)) <= 4
+    assert ulps(elementary.cis(x).imag, jnp.sin(x)) <= 4
     large = 10 ** RNG.uniform(6, 15, 10_000)
-    assert (abs(kernels.cis(large) - np.exp(1j * large)) <= 2 * np.spacing(large)).all()
+    assert (abs(elementary.cis(large) - np.exp(1j * large)) <= 2 * np.spacing(large)).all()
 
 
 def test_logarithm_is_within_a_few_ulps():
     x = np.concatenate([10 ** RNG.uniform(-307, 308, 200_000), 1 + RNG.normal(size=100_000) * 1e-3])
-    assert ulps(kernels.log(x), jnp.log(x)) <= 4
-    np.testing.assert_array_equal(kernels.log(np.array([0, np.inf, -1, np.nan])), [-np.inf, np.inf, np.nan, np.nan])
+    assert ulps(elementary.log(x), jnp.log(x)) <= 4
+    np.testing.assert_array_equal(elementary.log(np.array([0, np.inf, -1, np.nan])), [-np.inf, np.inf, np.nan, np.nan])
 
 
 def test_arctangent_is_within_a_few_ulps():
     y, x = RNG.normal(size=(2, 200_000)) * 10 ** RNG.uniform(-3, 3, (2, 200_000))
-    assert ulps(kernels.arctan2(y, x), jnp.arctan2(y, x)) <= 4
+    assert ulps(elementary.arctan2(y, x), jnp.arctan2(y, x)) <= 4
 
 
 def test_ratios_and_their_derivatives_are_right_at_zero():
     assert jax.value_and_grad(special.decay_integral)(0.0, 2.0) == pytest.approx((2.0, -2.0))
     assert jax.value_and_grad(special.log1p_ratio)(0.0) == pytest.approx((1.0, -0.5))
     z = np.array([1e-12 + 1e-9j, 0.003j, 0.005 - 0.001j, -3 + 1j])
-    np.testing.assert_allclose(special.log1p_ratio(z), [complex(mp.log1p(x) / x) for x in z], rtol=1e-13)
+    assert_close(special.log1p_ratio(z), [complex(mp.log1p(x) / x) for x in z], rtol=1e-13)
 
 
 @pytest.mark.parametrize(("width", "reversible"), [(3, False), (64, False), (64, True)])
@@ -52,8 +55,8 @@ def test_fourier_sum_and_its_derivatives_match_the_plain_sum(width, reversible):
 
     arguments = (coefficients, angle), (coefficients[::-1], angle)
     ours = jax.jit(lambda: jax.jvp(lambda c, a: fourier_sum.fourier_sum(c, a, 5.0, reversible), *arguments))()
-    np.testing.assert_allclose(ours, jax.jvp(plain, *arguments), atol=1e-9)
-    np.testing.assert_allclose(ours[0], plain(coefficients, angle), atol=2e-12)
+    assert_close(ours, jax.jvp(plain, *arguments), atol=1e-9)
+    assert_close(ours[0], plain(coefficients, angle), atol=2e-12)
 
 
 @pytest.mark.parametrize("width", [8, 256], ids=["matrix", "horner"])
@@ -69,7 +72,7 @@ def test_slope_of_the_log_ratio_on_both_sides_of_its_series():
     z = np.array([1e-9j, 0.0039, 0.0041, -0.003 + 0.003j, -0.999, 50.0, -3 + 1j])
     with mp.workdps(40):
         expected = [complex(mp.diff(lambda x: mp.log1p(x) / x, x)) for x in z]
-    np.testing.assert_allclose(jax.jvp(special.log1p_ratio, (z,), (np.ones_like(z),))[1], expected, rtol=1e-10)
+    assert_close(jax.jvp(special.log1p_ratio, (z,), (np.ones_like(z),))[1], expected, rtol=1e-10)
 
 
 def test_pointwise_keeps_first_and_second_derivatives():
@@ -78,10 +81,10 @@ def test_pointwise_keeps_first_and_second_derivatives():
 
     x, rows = RNG.normal(size=3), RNG.normal(size=(2, 3))
     ours, plain = (
-        jax.tree.leaves(jax.jit(jax.hessian(each, (0, 1)))(x, rows)) for each in (control.pointwise(function), function)
+        jax.tree.leaves(jax.jit(jax.hessian(each, (0, 1)))(x, rows)) for each in (pointwise(function), function)
     )
     for found, expected in zip(ours, plain, strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-14)
+        assert_close(found, expected, atol=1e-14)
 
 
 def test_riccati_step_matches_an_ode_solver_from_any_start():
@@ -96,14 +99,14 @@ def test_riccati_step_matches_an_ode_solver_from_any_start():
 
     expected = solve_ivp(slope, (0, 1), np.append(start, 0 * start), "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
     step = riccati.step(a, b, c, start, h)
-    np.testing.assert_allclose(np.append(step.value, step.integral), expected, rtol=1e-8)
+    assert_close(np.append(step.value, step.integral), expected, rtol=1e-8)
 
 
 def test_relaxation_is_exact_for_slow_and_stiff_rates():
     rate = np.array([0j, 0.5 + 2j, 30 - 10j])
     forcing = np.exp(quadrature.gauss(32).nodes)[:, None] + 0 * rate
     expected = np.exp(-rate) + (np.e - np.exp(-rate)) / (1 + rate)
-    np.testing.assert_allclose(quadrature.relax(rate, forcing, np.ones(3, complex))[1], expected, atol=1e-12)
+    assert_close(collocation.relax(rate, forcing, np.ones(3, complex))[1], expected, atol=1e-12)
 
 
 def test_black_price_and_inverse_keep_their_digits_in_the_wings():
@@ -117,8 +120,8 @@ def test_black_price_and_inverse_keep_their_digits_in_the_wings():
             float(s * (mp.ncdf(s * d) - k * mp.ncdf(s * (d - v))))
             for s, d, k, v in zip(sign.tolist(), d1, strike.tolist(), vol.tolist(), strict=True)
         ]
-    np.testing.assert_allclose(jp.black_price(vol=vol, **terms), exact, rtol=1e-10)
-    np.testing.assert_allclose(jp.black_implied_vol(exact, **terms).vol, vol, rtol=1e-13)
+    assert_close(jp.black_price(vol=vol, **terms), exact, rtol=1e-10)
+    assert_close(jp.black_implied_vol(exact, **terms).vol, vol, rtol=1e-13)
 
 
 def test_implied_vol_has_a_status_outside_the_bounds():
@@ -133,4 +136,10 @@ def test_implied_vol_is_differentiated_implicitly():
         return jp.black_implied_vol(jp.black_price(vol=vol, **terms), **terms).vol
 
     slopes = jax.jit(jax.vmap(jax.grad(round_trip, (0, 1))))(np.full(3, 0.3), np.array([70.0, 100.0, 400.0]))
-    np.testing.assert_allclose(slopes, [[1] * 3, [0] * 3], atol=1e-11)
+    assert_close(slopes, [[1] * 3, [0] * 3], atol=1e-11)
+
+
+def test_bachelier_price_matches_quantlib():
+    gain, deviation = np.array([-0.02, -0.001, 0.0, 0.015, 0.01]), np.array([0.005, 0.01, 0.01, 0.02, 0.0])
+    expected = [ql.bachelierBlackFormula(ql.Option.Call, 0.0, *terms) for terms in zip(gain, deviation, strict=True)]
+    assert_close(bachelier_price(gain, deviation), expected, rtol=1e-10)

@@ -47,9 +47,7 @@ def flags(command):
     def spelling(one):
         return "/".join(one.opts) if one.opts[0].startswith("-") else one.name
 
-    return [
-        f"{spelling(one)} {'required' if one.required else one.default} env={one.envvar}" for one in command.params
-    ]
+    return [f"{spelling(one)} {'required' if one.required else one.default} env={one.envvar}" for one in command.params]
 
 
 def surface():

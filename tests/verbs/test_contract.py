@@ -3,11 +3,13 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import reference_model
+from support import assert_close, reference_model
 
 import jaxpricer as jp
+from jaxpricer.models.transform import Dates, Resolution
 
 NAMES = {
     "constant": "constant volatility, three",
@@ -45,7 +47,7 @@ def options(kind, ratios):
 
 @every_model()
 @pytest.mark.parametrize("kind", [jp.European, jp.Digital, jp.Performance, jp.ForwardStart])
-def test_parity_bounds_monotonicity_and_convexity(name, kind):
+def test_bounds_monotonicity_convexity_and_the_curves_in_parity(name, kind):
     model, ratios = model_and_ratios(name)
     result = jp.evaluate(model, options(kind, ratios))
     calls, puts = np.asarray(result.price)
@@ -54,11 +56,11 @@ def test_parity_bounds_monotonicity_and_convexity(name, kind):
     assert (np.diff(calls) < 0).all()
     assert (np.diff(puts) > 0).all()
     if kind is jp.Digital:
-        np.testing.assert_allclose(calls + puts, model.discount(5.0), rtol=1e-12)
+        assert_close(calls + puts, model.discount(5.0), rtol=1e-12)
         return
     assert (np.diff(calls, 2) > 0).all()
     slope, intercept = np.polyfit(ratios, calls - puts, 1)
-    np.testing.assert_allclose(calls - puts, intercept + slope * ratios, atol=1e-12)
+    assert_close(calls - puts, intercept + slope * ratios, atol=1e-12)
     if kind is not jp.ForwardStart:
         assert -slope == approx(model.discount(5.0) * (1.3 if kind is jp.European else 1), rel=3e-6)
     if kind is not jp.Performance:
@@ -72,13 +74,31 @@ def test_transform_agrees_with_simulation(name):
     (first, last), discount = np.asarray(paths.index).T[..., None], np.asarray(paths.discount)[:, 1:]
     payoffs = {
         jp.European: last - 1.3 * ratios,
-        jp.Digital: 1.0 * (last > 1.3 * ratios),
+        jp.Digital: np.sign(last - 1.3 * ratios),
         jp.Performance: last / first - ratios,
         jp.ForwardStart: last - ratios * first,
     }
     for kind, payoff in payoffs.items():
-        mean, error = paths.estimate(discount * np.maximum(payoff, 0))
-        assert (abs(jp.price(model, options(kind, ratios))[0] - mean) < 3 * error).all(), kind
+        for sign, prices in zip((1, -1), jp.price(model, options(kind, ratios)), strict=True):
+            mean, error = paths.estimate(discount * np.maximum(sign * payoff, 0))
+            assert (abs(prices - mean) < 3 * error).all(), (kind, sign)
+
+
+@every_model()
+def test_the_transform_has_the_forward_that_parity_assumes(name):
+    """A put comes from its call by parity, so comparing the two proves nothing. What parity assumes is held here."""
+    model, _ = model_and_ratios(name)
+
+    @jax.jit
+    def log_moments(model):
+        transform = model.transform(
+            Dates(None, jnp.array([5.0]), 0), Resolution(approximation=model.fast_approximation())
+        )
+        return transform.at(jnp.array([[0j, 1, 0.5]])).log[0]
+
+    mass, mean, root = log_moments(model)
+    assert_close([mass, mean], 0, atol=1e-13)
+    assert root.real < -1e-5
 
 
 @every_model()
@@ -93,15 +113,13 @@ def test_caps_less_floors_are_swaps(name):
 
 
 @every_model("heston")
-def test_jit_and_vmap_give_the_bare_prices(name):
+def test_jit_and_vmap_give_the_eager_prices(name):
     model, ratios = model_and_ratios(name)
     product = options(jp.Performance, ratios)
     models = [model, jax.tree.map(lambda leaf: leaf * 0.9, model)]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *models)
     traced = jax.jit(jax.vmap(jp.price, (0, None)))(stacked, product)
-    np.testing.assert_allclose(
-        traced, [jp.price(one, product) for one in models], atol=4e-6 if name == "heston" else 2e-8
-    )
+    assert_close(traced, [jp.price(one, product) for one in models], atol=4e-6 if name == "heston" else 2e-8)
 
 
 @every_model("heston", "schobel_zhu", "mercurio_moreni")
@@ -118,7 +136,5 @@ def test_greeks_match_central_differences(name):
             )
             for h in (1e-5, -1e-5)
         )
-        np.testing.assert_allclose(
-            greeks.parameters[parameter], (up - down) / 2e-5, rtol=1e-5, atol=1e-5, err_msg=parameter
-        )
+        assert_close(greeks.parameters[parameter], (up - down) / 2e-5, rtol=1e-5, atol=1e-5, err_msg=parameter)
     assert np.isnan(greeks.theta).all() == (name == "mercurio_moreni")

@@ -2,7 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from support import BLACK, HESTON, HYBRID, ROOT
+from support import BLACK, HESTON, HYBRID, ROOT, assert_close
 
 import jaxpricer as jp
 
@@ -49,7 +49,7 @@ def test_every_greek_matches_differences(method, tolerance, changes):
             lambda h, name=name: price({name: h}), 0.01 * value or 1e-3 * (1 + 4 * ("corr" in name or "vol" in name))
         )
     for name, value in expected.items():
-        np.testing.assert_allclose(found[name], value, rtol=0, atol=1e-5 * max(abs(value).max(), 1), err_msg=name)
+        assert_close(found[name], value, atol=1e-5 * max(abs(value).max(), 1), err_msg=name)
 
 
 def test_curve_greeks_theta_and_a_held_base_for_a_cap():
@@ -107,7 +107,7 @@ def test_greeks_of_other_models_and_payoffs_match_differences(model, product, me
 
     for name, value in jp.parameters(model).items():
         expected = (central if value else slope)(lambda h, n=name, v=value: price(n, v + h), 2e-3 * value or 1e-4)
-        np.testing.assert_allclose(greeks.parameters[name], expected, rtol=1e-5, atol=1e-7, err_msg=name)
+        assert_close(greeks.parameters[name], expected, rtol=1e-5, atol=1e-7, err_msg=name)
     if model.spot is not None:
         gamma = central(lambda h: central(lambda k: price("spot", 100 + h + k), 0.3), 0.3)
-        np.testing.assert_allclose(greeks.gamma, gamma, rtol=1e-5, atol=1e-9)
+        assert_close(greeks.gamma, gamma, rtol=1e-5, atol=1e-9)

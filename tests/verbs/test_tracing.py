@@ -6,11 +6,13 @@ import numpy as np
 import peers
 import pytest
 from scipy import stats
-from support import BLACK, HESTON, HYBRID
+from support import BLACK, HESTON, HYBRID, assert_close
 
 import calibration
 import jaxpricer as jp
-from calibration import objective, space
+from calibration.fitting import objective, space
+from jaxpricer.core.node import with_fields
+from jaxpricer.models import describe_parameters
 
 CALLS = jp.European(strike=[80.0, 100.0, 120.0], expiry=[[1.0], [5.0]])
 
@@ -23,9 +25,9 @@ def test_new_numbers_compile_nothing_and_failures_are_nan():
         traces.append(1)
         return jp.evaluate(model, calls)
 
-    np.testing.assert_allclose(evaluate(HESTON, CALLS).price, jp.price(HESTON, CALLS), atol=1e-6)
+    assert_close(evaluate(HESTON, CALLS).price, jp.price(HESTON, CALLS), atol=1e-6)
     heavy = jp.with_parameters(HESTON, {"volatility.v0": 1e-4, "volatility.kappa": 0.01, "volatility.sigma": 3.0})
-    broken = HESTON._with(volatility=HESTON.volatility._with(rho=np.float64(1.2)))
+    broken = with_fields(HESTON, volatility=with_fields(HESTON.volatility, rho=np.float64(1.2)))
     for model, calls, word in (
         (heavy, CALLS, "inaccurate"),
         (broken, CALLS, "invalid_model"),
@@ -37,17 +39,18 @@ def test_new_numbers_compile_nothing_and_failures_are_nan():
     assert len(traces) == 1
 
 
-def test_gradient_is_a_model_shaped_tree():
-    gradient = jax.jit(jax.grad(lambda model: jp.price(model, CALLS, "h1hw").sum()))(HYBRID)
+@pytest.mark.parametrize("method", ["h1hw", pytest.param("auto", marks=pytest.mark.slow)])
+def test_gradient_is_a_model_shaped_tree(method):
+    gradient = jax.jit(jax.grad(lambda model: jp.price(model, CALLS, method).sum()))(HYBRID)
     for name, value in jp.parameters(HYBRID).items():
-        up, down = (jp.price(jp.with_parameters(HYBRID, {name: value + h}), CALLS, "h1hw").sum() for h in (1e-5, -1e-5))
+        up, down = (jp.price(jp.with_parameters(HYBRID, {name: value + h}), CALLS, method).sum() for h in (1e-5, -1e-5))
         assert jp.parameters(gradient)[name] == pytest.approx(float(up - down) / 2e-5, rel=1e-5), name
 
 
 @pytest.mark.parametrize("model", [BLACK, pytest.param(HESTON, marks=pytest.mark.slow)], ids=["black", "heston"])
 def test_hessian_in_spot_is_gamma(model):
     gamma = jax.jit(jax.hessian(lambda spot: jp.price(dataclasses.replace(model, spot=spot), CALLS)))(100.0)
-    np.testing.assert_allclose(gamma, jp.greeks(model, CALLS).gamma, rtol=1e-5)
+    assert_close(gamma, jp.greeks(model, CALLS).gamma, rtol=1e-5)
 
 
 def test_concrete_arguments_work_inside_a_trace():
@@ -66,7 +69,7 @@ def test_the_range_is_found_where_no_moment_above_the_first_is_finite():
     model = dataclasses.replace(HESTON, volatility=jp.Heston(**values))
     calls = jp.European(strike=[50.0, 130.0, 400.0], expiry=[[10.0], [30.0]])
     expected = peers.pricer(peers.precise_engine(model), calls)()
-    np.testing.assert_allclose(jp.price(model, calls, jp.Cosine()), expected, rtol=0, atol=1e-6)
+    assert_close(jp.price(model, calls, jp.Cosine()), expected, atol=1e-6)
 
 
 def test_a_flat_list_keeps_its_order_whatever_its_grouping():
@@ -75,7 +78,7 @@ def test_a_flat_list_keeps_its_order_whatever_its_grouping():
     expected = jp.black_price(
         vol=0.2, forward=BLACK.forward(terms["expiry"]), discount=BLACK.discount(terms["expiry"]), **terms
     )
-    np.testing.assert_allclose(jp.price(BLACK, jp.European(**terms)), expected, atol=1e-11)
+    assert_close(jp.price(BLACK, jp.European(**terms)), expected, atol=1e-11)
     assert jp.price(BLACK, jp.European(strike=[], expiry=1.0)).shape == (0,)
     assert jp.price(BLACK, jp.European(strike=0.0, expiry=1.0)) == pytest.approx(100.0)
 
@@ -105,7 +108,7 @@ def test_paradiso_density_convergence():
     levels = np.array([50.0, 100.0, 170.0])
     lognormal = stats.lognorm(0.2, scale=100 * np.exp(0.01)).pdf(levels)
     still = jp.with_parameters(HESTON, {"volatility.sigma": 0.0, "volatility.theta": 0.04})
-    np.testing.assert_allclose(jp.density(still, levels, 1.0), lognormal, atol=1e-11)
+    assert_close(jp.density(still, levels, 1.0), lognormal, atol=1e-11)
 
 
 def test_pricing_greeks_and_calibration_lower_for_cuda():
@@ -113,15 +116,14 @@ def test_pricing_greeks_and_calibration_lower_for_cuda():
         return jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
 
     leaves, tree = jax.tree.flatten(HYBRID)
-    quotes, names = calibration.Quotes(expiry=CALLS.expiry, strike=CALLS.strike, vol=0.2), ["volatility.v0"]
-    region = space.space_of(HYBRID, names, {})
-    problem = objective.Objective(
-        HYBRID, quotes, names, region, space.penalties(names, np.zeros(1), 0, 0), "auto", None
-    )
+    quotes = calibration.Quotes(expiry=CALLS.expiry, strike=CALLS.strike, vol=0.2)
+    free = [describe_parameters(HYBRID)["volatility.v0"]]
+    penalty = space.Penalty.of(free, np.zeros(1), 0, 0)
+    problem = objective.Objective(HYBRID, quotes, free, space.Space.of(HYBRID, free, {}), penalty)
     modules = [
         lower(lambda leaves: jp.price(jax.tree.unflatten(tree, leaves), CALLS), leaves),
         lower(lambda leaves: jp.greeks(jax.tree.unflatten(tree, leaves), CALLS, "h1hw").gamma, leaves),
-        lower(lambda starts: objective._descend(problem.structure, problem.inputs, starts, 10).point, np.ones((1, 1))),
+        lower(lambda starts: objective.descend(problem.structure, problem.inputs, starts, 10).point, np.ones((1, 1))),
     ]
     for module in modules:
         assert "stablehlo.cosine" in module

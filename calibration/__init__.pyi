@@ -1,0 +1,11 @@
+from .files.curves import with_curves as with_curves
+from .files.load import load_quotes as load_quotes
+from .fitting.fit import calibrate as calibrate
+from .fitting.levenberg import levenberg_marquardt as levenberg_marquardt
+from .fitting.result import Fit as Fit
+from .fitting.result import FitInterrupted as FitInterrupted
+from .fitting.risk import QuoteRisk as QuoteRisk
+from .fitting.risk import quote_risk as quote_risk
+from .fitting.start import guess as guess
+from .quotes import QuoteKind as QuoteKind
+from .quotes import Quotes as Quotes

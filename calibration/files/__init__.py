@@ -1,0 +1,1 @@
+"""Quote layouts in; reports and plots out."""

@@ -1,0 +1,149 @@
+"""An FX desk's table: a row for each tenor, with the ATM volatility, risk reversals and butterflies."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from calibration.files.candidates import Candidates
+from calibration.files.expiries import read_expiries
+from calibration.files.forwards import market_of
+from calibration.files.options import QuoteOptions, Unstated
+from calibration.files.rows import Rows
+from calibration.files.strikes import fx_expiry
+from calibration.files.values import INDEX_VOLS, vol_unit
+from calibration.files.vocabulary import FxLabel, fx_label
+from calibration.quotes.curves import forwards
+from jaxpricer.core import InputError
+from jaxpricer.files.tables import Table, describe_lines, header_key
+from jaxpricer.market import USUAL_INTERPOLATION, DeltaConventions, Smile, WingQuote, smile_from_quotes
+
+_SIDES = {"bid": "bid", "ask": "ask", "offer": "ask", "mid": "mid"}
+_STATED_BUTTERFLIES = {"market_strangle": "market", "smile_strangle": "smile"}
+_IMMATERIAL = 1e-4  # of volatility
+
+
+def is_fx_table(table: Table) -> bool:
+    meanings = {label.meaning for label in map(fx_label, table.header) if label}
+    return "atm" in meanings and len(meanings) > 1
+
+
+def with_sides_in_header(table: Table) -> Table:
+    """A second header row of `Bid`, `Ask` and `Mid` joins the first, whose names then hold across their blanks."""
+    if not len(table) or not is_fx_table(table):
+        return table
+    below = [header_key(table.text(column)[0]) for column in range(len(table.header))]
+    if not any(cell in _SIDES for cell in below) or any(cell[:1].isdigit() for cell in below):
+        return table
+    header = []
+    name = ""
+    for own, side in zip(table.header, below, strict=True):
+        name = own if own or side not in _SIDES else name
+        header.append(f"{name} {side}" if side in _SIDES else name)
+    return dataclasses.replace(table.take(np.arange(1, len(table))), header=header)
+
+
+class _Quantity(NamedTuple):
+    name: str
+    """"ATM", "RR" or "BF"."""
+    delta: float
+
+    def __str__(self) -> str:
+        return f"{100 * self.delta:g}D {self.name}" if self.delta else self.name
+
+
+_ATM = _Quantity("ATM", 0.0)
+
+
+def read_fx_table(rows: Rows) -> Candidates:
+    table = rows.table
+    labels = {column: label for column, label in enumerate(map(fx_label, table.header)) if label}
+    columns = _columns(table, labels, rows.options)
+    expiry = read_expiries(rows, otherwise=None if 0 in labels else 0)
+    market = market_of(rows, expiry)
+    unit = vol_unit(rows, next(iter(columns[_ATM].values())), INDEX_VOLS)
+    sides = {name: {side: rows.quotes(column, unit) for side, column in at.items()} for name, at in columns.items()}
+    mids = {name: own["mid"] if "mid" in own else (own["bid"] + own["ask"]) / 2 for name, own in sides.items()}
+    spread = sides[_ATM]["ask"] - sides[_ATM]["bid"] if {"bid", "ask"} <= sides[_ATM].keys() else None
+    rows.drop(~(mids[_ATM] > 0), "it has no ATM volatility")
+    if spread is not None:
+        rows.drop(spread < 0, "the ATM bid is above the ask")
+    conventions = _conventions(rows, labels)
+    rows.note(f"conventions: {conventions}")
+    is_open = isinstance(conventions.butterfly, Unstated) and any(one.meaning == "strangle" for one in labels.values())
+
+    deltas = sorted({quantity.delta for quantity in columns if quantity.delta}, reverse=True)
+    smiles: dict[int, Smile] = {}
+    for row in np.flatnonzero(rows.kept).tolist():
+        wings = [
+            WingQuote(delta, mids[_Quantity("RR", delta)][row], mids[_Quantity("BF", delta)][row]) for delta in deltas
+        ]
+        wings = [wing for wing in wings if np.isfinite(wing).all()]
+        terms = mids[_ATM][row], wings, fx_expiry(market.model, expiry[row])
+        with rows.blaming(row):
+            smiles[row] = smile_from_quotes(*terms, conventions)
+            if is_open:
+                _refuse_if_material(
+                    smiles[row], smile_from_quotes(*terms, dataclasses.replace(conventions, butterfly="market"))
+                )
+    for delta in deltas:
+        lacking = table.lines[rows.kept & np.isnan(mids[_Quantity("RR", delta)] + mids[_Quantity("BF", delta)])]
+        wing_names = np.tile([f"{100 * delta:g}D put", f"{100 * delta:g}D call"], len(lacking))
+        rows.account.drop(np.repeat(lacking, 2), wing_names, f"the {100 * delta:g} delta lacks a quote")
+    for name in {smile.interpolation for smile in smiles.values()} - {None, USUAL_INTERPOLATION}:
+        lines = describe_lines(table.lines[row] for row, smile in smiles.items() if smile.interpolation == name)
+        rows.note(f"{lines}: the market strangles are too steep for {USUAL_INTERPOLATION}, and are repriced on {name}")
+
+    source = np.array([row for row, smile in smiles.items() for _ in smile.strikes], int)
+    points = [point for smile in smiles.values() for point in sorted(zip(smile.strikes, smile.vols, strict=True))]
+    strike, vol = np.reshape(points, (-1, 2)).T
+    fields = {"expiry": expiry[source], "strike": strike, "vol": vol, "weight": rows.weights()[source]}
+    if market.has_own_forwards:
+        fields["forward"] = forwards(market.model, expiry[source])
+    return Candidates(rows, source, fields, None if spread is None else spread[source])
+
+
+def _columns(table: Table, labels: dict[int, FxLabel], options: QuoteOptions) -> dict[_Quantity, dict[str, int]]:
+    """For each quantity, by side."""
+    found: dict[_Quantity, dict[str, int]] = {}
+    for column, label in labels.items():
+        delta = label.delta
+        if delta is None:
+            if options.wing_delta is None:
+                cause = "the risk reversals and butterflies do not state their delta; give --wing-delta 25 or 10"
+                raise table.error(cause, column=column)
+            delta = options.wing_delta / 100 if options.wing_delta >= 1 else options.wing_delta
+        name = {"atm": "ATM", "risk_reversal": "RR"}.get(label.meaning, "BF")
+        sides = found.setdefault(_Quantity(name, delta), {})
+        if (label.side or "mid") in sides:
+            raise table.error(f"{_Quantity(name, delta)} is there twice; remove one of the columns", column=column)
+        sides[label.side or "mid"] = column
+    wings = [_Quantity(name, quantity.delta) for quantity in found if quantity.delta for name in ("RR", "BF")]
+    for quantity in [_ATM, *wings]:
+        sides = found.get(quantity, {})
+        if "mid" not in sides and not {"bid", "ask"} <= sides.keys():
+            raise table.error(f"no mid, or bid and ask, for {quantity}")
+    return found
+
+
+def _conventions(rows: Rows, labels: dict[int, FxLabel]) -> DeltaConventions:
+    """A header that names its kind of butterfly decides, unless the option says otherwise."""
+    conventions = rows.options.conventions
+    stated = {_STATED_BUTTERFLIES.get(label.meaning): column for column, label in labels.items()}
+    stated.pop(None, None)
+    if not stated or not isinstance(conventions.butterfly, Unstated):
+        return conventions
+    if len(stated) > 1:
+        raise rows.table.error("there are both market and smile strangles; keep one kind, or give --butterfly")
+    ((butterfly, column),) = stated.items()
+    rows.note(f"{rows.table.header[column]!r} is read as a {butterfly} strangle; --butterfly says otherwise")
+    return dataclasses.replace(conventions, butterfly=str(butterfly))
+
+
+def _refuse_if_material(as_smile: Smile, as_market: Smile) -> None:
+    difference = abs(as_smile.vols - as_market.vols).max()
+    if difference > _IMMATERIAL:
+        raise InputError(
+            f"a strangle may be the market's or the smile's, which differ by {1e4 * difference:.0f} bp here; give "
+            "--butterfly market or smile"
+        )

@@ -1,0 +1,86 @@
+"""A fit as a picture: a panel for each expiry's smile, over one of all the errors."""
+
+import math
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from calibration.files.report import verdict
+from calibration.fitting.result import Fit
+from calibration.fitting.structure import evenly_chosen
+from calibration.quotes.kind import root_mean_square
+
+_MOST_PANELS = 12
+_PANEL_INCHES = (2.9, 2.2)
+_MARKET = "#1f6fb2"
+_MODEL = "#d1495b"
+_CROWDED = 40  # quotes in a panel
+
+
+def plot_fit(fit: Fit) -> Figure:
+    quotes = fit.quotes
+    model = fit.model or next(iter(fit.slices.values())).model
+    assert model is not None
+    x = quotes.kind.strike_axis(model)
+    expiries = evenly_chosen(quotes.expiry, _MOST_PANELS)
+    columns = len(expiries) if len(expiries) <= 5 else (5 if len(expiries) in (9, 10) else 4)
+    rows = math.ceil(len(expiries) / columns)
+    width = max(_PANEL_INCHES[0] * columns, 7.0)
+    height = _PANEL_INCHES[1] * (rows + 1) + 0.9
+    figure = Figure(figsize=(width, height))
+    margins = {"left": 0.75 / width, "right": 1 - 0.2 / width, "bottom": 0.55 / height, "top": 1 - 0.75 / height}
+    grid = figure.add_gridspec(rows + 1, columns, hspace=0.55, wspace=0.25, **margins)
+    for number, expiry in enumerate(expiries):
+        row, column = divmod(number, columns)
+        axes = figure.add_subplot(grid[row, column])
+        _draw_smile(axes, fit, x, np.flatnonzero(quotes.expiry == expiry))
+        if column == 0:
+            axes.set_ylabel("Volatility, %")
+        if number + columns >= len(expiries):
+            axes.set_xlabel(quotes.kind.strike_axis_label, fontsize=9)
+    _draw_errors(figure.add_subplot(grid[rows, :]), fit)
+    title = f"{len(quotes)} quotes, {1e4 * fit.rmse:.1f} bp rms, {verdict(fit)}. Dots: market. Lines: model."
+    if len(expiries) < (count := len(np.unique(quotes.expiry))):
+        title += f" Smiles of {len(expiries)} of the {count} expiries."
+    figure.suptitle(title, fontsize=11)
+    return figure
+
+
+def _draw_smile(axes: Axes, fit: Fit, x: np.ndarray, rows: np.ndarray) -> None:
+    rows = rows[np.argsort(x[rows], kind="stable")]
+    axes.plot(x[rows], 100 * fit.market_vol[rows], "o", color=_MARKET, markersize=1.8 if len(rows) > _CROWDED else 4)
+    types = fit.quotes.type[rows]
+    # Caps and floors, or two families of them, are each a line of their own.
+    for series in np.unique(types) if fit.quotes.kind.terms else [types]:
+        own = rows[types == series]
+        axes.plot(x[own], 100 * fit.model_vol[own], "-" if len(own) > 1 else "_", color=_MODEL, linewidth=1.2)
+    error = 1e4 * root_mean_square(fit.errors[rows])
+    axes.set_title(f"{_time_label(fit.quotes.expiry[rows[0]])}: {error:.1f} bp", fontsize=10)
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(4))
+    axes.yaxis.set_major_locator(ticker.MaxNLocator(4))
+    axes.ticklabel_format(useOffset=False)
+    axes.tick_params(labelsize=8)
+    axes.grid(alpha=0.25)
+
+
+def _draw_errors(axes: Axes, fit: Fit) -> None:
+    """Each expiry has an equal stretch of the axis, across which its strikes rise."""
+    quotes = fit.quotes
+    expiries, group, counts = np.unique(quotes.expiry, return_inverse=True, return_counts=True)
+    order = np.lexsort((quotes.strike, group))
+    rank = np.empty(len(quotes))
+    rank[order] = np.arange(len(quotes)) - np.repeat(np.cumsum(counts) - counts, counts)
+    position = group + 0.8 * ((rank + 0.5) / counts[group] - 0.5)
+    axes.axhline(0, color="black", linewidth=0.6)
+    axes.plot(position, 1e4 * fit.errors, "o", color=_MARKET, markersize=1.2 if len(quotes) > 10 * _CROWDED else 3)
+    labelled = evenly_chosen(np.arange(len(expiries)), _MOST_PANELS)
+    axes.set_xticks(labelled, [_time_label(expiry) for expiry in expiries[labelled]])
+    axes.set(xlabel="Expiry, and within each the strikes from low to high", ylabel="Model less market, bp")
+    axes.tick_params(labelsize=8)
+    axes.grid(alpha=0.25, axis="y")
+
+
+def _time_label(years: float) -> str:
+    return f"{365 * years:.3g}d" if years < 0.24 else f"{years:.3g}y"

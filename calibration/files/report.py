@@ -1,0 +1,101 @@
+"""A fit as files and as text."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from calibration.fitting.result import Fit
+from calibration.fitting.risk import QuoteRisk
+from calibration.quotes import DroppedQuote
+from calibration.quotes.kind import root_mean_square
+from jaxpricer.files import model_text
+from jaxpricer.files.tables import write_table
+from jaxpricer.runtime import atomic_path, write_text
+
+_INTERRUPTED = "# INTERRUPTED: the best model so far of a fit that was stopped before it had converged.\n"
+
+
+def write_fit(fit: Fit, folder: Path) -> None:
+    """The models come first, since they cost the most to make again."""
+    from calibration.files.plot import plot_fit
+
+    digits = 6 if len({f"{expiry:.6g}" for expiry in fit.slices}) == len(fit.slices) else 17
+    parts = {f"model-{expiry:.{digits}g}.toml": part for expiry, part in fit.slices.items()} | {"model.toml": fit}
+    for name, part in parts.items():
+        if part.model is not None:
+            write_text(folder / name, (_INTERRUPTED if part.interrupted else "") + model_text(part.model))
+    write_text(folder / "report.txt", summary(fit))
+    write_table(residuals(fit), folder / "residuals.csv")
+    schema = dict(zip(DroppedQuote._fields, (pl.Int64, pl.String, pl.String), strict=True))
+    write_table(pl.DataFrame(list(fit.quotes.dropped), schema=schema, orient="row"), folder / "dropped.csv")
+    with atomic_path(folder / "fit.png") as partial:
+        plot_fit(fit).savefig(partial, format="png", dpi=100)
+
+
+def residuals(fit: Fit) -> pl.DataFrame:
+    quotes = fit.quotes
+    columns = {
+        "expiry": quotes.expiry,
+        "strike": quotes.strike,
+        "market_vol": fit.market_vol,
+        "model_vol": fit.model_vol,
+        "error_bp": 1e4 * fit.errors,
+    }
+    if quotes.price is not None:
+        columns |= {"market_price": quotes.price, "model_price": fit.model_price}
+    columns |= {name: getattr(quotes, name) for name in quotes.kind.terms}
+    if fit.outliers:
+        columns["outlier"] = np.isin(np.arange(len(quotes)), fit.outliers)
+    return pl.DataFrame(columns, nan_to_null=True)
+
+
+def risk_table(fit: Fit, risk: QuoteRisk) -> pl.DataFrame:
+    """A row for each quote, and for each swap rate, whose strike is that rate."""
+    quotes = fit.quotes
+    swap_rates = quotes.yoy_swap_rates or {}
+    columns = {
+        "type": np.append(quotes.type, np.full(len(swap_rates), "yoy_swap")),
+        "expiry": np.append(quotes.expiry, list(risk.yoy_swap_rates)),
+        "strike": np.append(quotes.strike, [swap_rates[time] for time in risk.yoy_swap_rates]),
+        "market_vol": np.append(fit.market_vol, np.full(len(swap_rates), np.nan)),
+        "sensitivity": np.append(risk.vols, list(risk.yoy_swap_rates.values())),
+    }
+    return pl.DataFrame(columns, nan_to_null=True)
+
+
+def verdict(fit: Fit) -> str:
+    if fit.interrupted:
+        return "INTERRUPTED, NOT converged"
+    return "converged" if fit.converged else "NOT converged"
+
+
+def summary(fit: Fit) -> str:
+    worst = np.nanmax(abs(fit.errors), initial=0)
+    lines = [f"{len(fit.quotes)} quotes: rms error {1e4 * fit.rmse:.2f} bp, worst {1e4 * worst:.2f} bp; {verdict(fit)}"]
+    if fit.outliers:
+        rest = root_mean_square(np.delete(fit.errors, fit.outliers))
+        lines.append(f"Outliers: {len(fit.outliers)}. Without them the rms error is {1e4 * rest:.2f} bp.")
+    if fit.quotes.dropped:
+        lines.append(f"Dropped before the fit: {len(fit.quotes.dropped)}. dropped.csv lists each with its reason.")
+    for expiry, part in fit.slices.items():
+        lines += ["", f"expiry {expiry:.6g}: rms error {1e4 * part.rmse:.2f} bp", *_parameter_lines(part)]
+    if fit.parameters:
+        lines += ["", *_parameter_lines(fit)]
+    if fit.notices:
+        lines += ["", *(f"note: {notice}" for notice in fit.notices)]
+    return "\n".join(lines) + "\n"
+
+
+def _parameter_lines(fit: Fit) -> list[str]:
+    width = max(map(len, fit.parameters))
+    lines = [f"{'parameter':<{width}}  {'value':>12}  {'std. error':>10}"]
+    remarks = dict.fromkeys(fit.unidentified, "not identified") | dict.fromkeys(fit.on_bounds, "on a bound")
+    for name, value in fit.parameters.items():
+        error = f"{fit.standard_errors[name]:.2g}" if math.isfinite(fit.standard_errors[name]) else ""
+        lines.append(f"{name:<{width}}  {value:>12.6g}  {error:>10}  {remarks.get(name, '')}".rstrip())
+    if fit.feller is not None:
+        holds = "holds" if fit.feller >= 1 else "does not hold"
+        lines.append(f"The Feller condition {holds}: 2 kappa theta / sigma^2 is {fit.feller:.3g}.")
+    return lines

@@ -1,0 +1,106 @@
+"""The words that head the columns of quote files."""
+
+import re
+from typing import NamedTuple
+
+from jaxpricer.files import SYNONYMS
+from jaxpricer.files.tables import header_key
+
+YEARS = "texp t ttm timetomaturity timetoexpiry years expiryyears mty tau yearfraction yearfrac".split()
+COLUMNS = {
+    "expiry": list(dict.fromkeys([*SYNONYMS["expiry"], *YEARS])),
+    "strike": SYNONYMS["strike"],
+    "type": SYNONYMS["type"],
+    "start": SYNONYMS["start"],
+    "period": ["period"],
+    "moneyness": "moneyness forwardmoneyness fwdmoneyness spotmoneyness logmoneyness logstrike kf ks".split(),
+    "delta": ["delta"],
+    "vol": (
+        "volatility impliedvol impliedvolatility iv ivol implvol impvol marketvol blackvol sigma midvol volmid midiv "
+        "ivmid markiv implvolatility"
+    ).split(),
+    "vol_or_volume": ["vol"],
+    "bid_vol": "bidvol volbid bidiv ivbid bidvolatility bidimpliedvol".split(),
+    "ask_vol": "askvol volask askiv ivask askvolatility askimpliedvol offervol".split(),
+    "bid": "bid bidprice bestbid".split(),
+    "ask": "ask offer askprice offerprice bestask bestoffer".split(),
+    "price": "marketprice price mid midprice premium mark settlement settle value".split(),
+    "last": "last lastprice lastsale close".split(),
+    "open_interest": "openinterest openint oi".split(),
+    "volume": ["volume"],
+    "forward": "forward fwd forwardprice fwdprice".split(),
+    "weight": "weight weights".split(),
+    "quote_date": "quotedate asofdate asof valuationdate datadate".split(),
+}
+"""Header keys for each meaning, the best first."""
+QUOTE_COLUMNS = ("bid", "ask", "bid_vol", "ask_vol", "price", "last", "vol", "vol_or_volume")
+KNOWN_KEYS = {key for keys in COLUMNS.values() for key in keys}
+
+_ATM = re.compile(r"(?:vol)?(?:atm[fs]?|dns|dn)(?:vol|volatility)?")
+_SPREAD_NAMES = {
+    "risk_reversal": "rr|riskreversal",
+    "butterfly": "bf|fly|butterfly",
+    "market_strangle": "ms|m(?:ar)?ke?t(?:str|strangle|bf|fly|butterfly)|broker(?:bf|fly|strangle)",
+    "smile_strangle": "ss|smile(?:str|strangle|bf|fly|butterfly)",
+    "strangle": "str|strangle",
+}
+_DELTA = r"(\d\d?)(?:d|delta)?"
+_SPREADS = {
+    meaning: re.compile(rf"(?:vol)?(?:{_DELTA})?(?:{names})(?:{_DELTA})?(?:vol)?")
+    for meaning, names in _SPREAD_NAMES.items()
+}
+_WING = re.compile(rf"{_DELTA}(c|p|call|put)|(c|p|call|put){_DELTA}")
+_AXIS_VALUE = re.compile(r"[+-]?[\d.,' ]+%?|\d+(\.\d+)? ?[dwmy][a-z]*|.*\d[-/. ].*\d\d.*")
+
+
+class FxLabel(NamedTuple):
+    meaning: str
+    """"atm", or one of the spreads."""
+    delta: float | None
+    side: str
+    """"bid", "ask", "mid", or empty."""
+
+
+def fx_label(header: str) -> FxLabel | None:
+    """From `ATM`, `25D RR Bid`, `vol_bf` and the like."""
+    name, side = re.fullmatch(r"(.*?)(bid|ask|offer|mid|)", header_key(header)).groups()  # type: ignore[union-attr]
+    side = side.replace("offer", "ask")
+    if _ATM.fullmatch(name):
+        return FxLabel("atm", 0.0, side)
+    for meaning, pattern in _SPREADS.items():
+        if found := pattern.fullmatch(name):
+            if meaning in ("butterfly", "strangle") and re.search(r"[(\[]\s*(ms|market|broker)", header.lower()):
+                meaning = "market_strangle"
+            delta = found[1] or found[2]
+            return FxLabel(meaning, int(delta) / 100 if delta else None, side)
+    return None
+
+
+def delta_of(label: str) -> float | None:
+    """0.25 for `25D Call`, -0.1 for `10P`, and 0 for the money."""
+    key = header_key(label)
+    if found := _WING.fullmatch(key):
+        size = int(found[1] or found[4]) / 100
+        return size if (found[2] or found[3]).startswith("c") else -size
+    return 0.0 if _ATM.fullmatch(key) else None
+
+
+def is_grid_header(header: list[str]) -> bool:
+    """Whether all but its first cell are strikes, deltas, tenors or dates."""
+    labels = [cell for cell in header[1:] if cell]
+    return bool(labels) and all(_AXIS_VALUE.fullmatch(label.lower()) or delta_of(label) is not None for label in labels)
+
+
+def header_score(row: list[str]) -> int:
+    """By its known names, or else as the top of a grid."""
+
+    def is_known(cell: str) -> bool:
+        key = header_key(cell)
+        without_side = re.sub(r"^(call|put)s?(?=.)", "", key)
+        return bool({key, without_side} & KNOWN_KEYS) or fx_label(cell) is not None or delta_of(cell) is not None
+
+    cells = [cell.strip() for cell in row]
+    if is_grid_header(cells):
+        return min(sum(map(bool, cells[1:])), 2)  # a title's one number is no grid
+    known = sum(map(is_known, cells))
+    return 2 + known if known >= 2 else 0

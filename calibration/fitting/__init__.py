@@ -1,0 +1,1 @@
+"""The parameter space, the objective, the optimiser, and risk to the quotes."""

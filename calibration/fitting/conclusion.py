@@ -1,0 +1,104 @@
+"""From a fit's best round to its `Fit`: standard errors, and all that should make a user wary of it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from calibration.fitting import robust
+from calibration.fitting.objective import WALL_MARGIN, Objective, TrueErrors
+from calibration.fitting.result import Fit, Solution
+from calibration.fitting.rounds import Round, Rounds
+from calibration.fitting.space import is_correlation
+from calibration.quotes import Quotes
+from calibration.quotes.curves import strip_real_curve
+from jaxpricer import Model, parameters, with_parameters
+
+_LEAST_NOISE = 0.01  # volatility points: with no residual to go by, 1 bp decides what is identified
+_MOST_QUOTES_NAMED = 5
+
+
+def conclude(rounds: Rounds, interrupted: bool = False) -> Fit:
+    best = rounds.best
+    assert best is not None
+    objective = rounds.objective
+    quotes = objective.quotes
+    model = with_parameters(objective.model_at(best.descent.point), {})  # for its checks
+    true = best.true
+    if quotes.yoy_swap_rates:
+        model = strip_real_curve(model, quotes.yoy_swap_rates, objective.method)
+        true = objective.true_errors(model)
+    is_bound = _on_bounds(objective, best, model)
+    uncertainty = _uncertainty(objective, best, true, is_bound)
+    lost = np.flatnonzero(np.isnan(true.errors[: len(quotes)]) & (quotes.weight > 0))
+    outliers = np.flatnonzero(best.adjustments.trust[: len(quotes)] < robust.OUTLIER_TRUST)
+
+    notices = []
+    if len(lost):
+        notices.append(
+            f"{len(lost)} of {len(quotes)} quotes have no volatility under the fitted model, and each counts as off by "
+            f"all of its own: {_name_quotes(quotes, lost)}. If they are not meant to be fitted, filter them out"
+        )
+    if len(outliers):
+        notices.append(
+            f"the robust loss gave little weight to {len(outliers)} of the quotes: {_name_quotes(quotes, outliers)}"
+        )
+    if interrupted:
+        notices.append("the fit was interrupted, and this is its best model so far")
+    elif not best.descent.converged:
+        notices.append("the optimiser stopped short of a minimum; try more iterations or starts")
+    if not interrupted and not rounds.is_settled:
+        notices.append("the correction from the fast approximation to the true model did not settle")
+    has_converged = best.descent.converged and rounds.is_settled and not true.repriced.status.any() and not len(lost)
+    values = parameters(model)
+    names = np.array(objective.names)
+    return Fit(
+        model=model,
+        quotes=quotes,
+        market_vol=true.repriced.market_vol,
+        model_vol=true.repriced.model_vol,
+        model_price=true.repriced.model_price,
+        converged=bool(has_converged),
+        iterations=rounds.iterations,
+        parameters={name: float(values[name]) for name in objective.names},
+        standard_errors=dict(zip(objective.names, uncertainty.standard_errors.tolist(), strict=True)),
+        on_bounds=tuple(names[is_bound].tolist()),
+        unidentified=tuple(names[uncertainty.is_unidentified].tolist()),
+        outliers=tuple(outliers.tolist()),
+        interrupted=interrupted,
+        notices=tuple(notices),
+        _solution=Solution(objective, best, is_bound),
+    )
+
+
+def _name_quotes(quotes: Quotes, rows: np.ndarray) -> str:
+    named = [f"strike {quotes.strike[row]:g} at {quotes.expiry[row]:.4g} years" for row in rows[:_MOST_QUOTES_NAMED]]
+    return ", ".join(named) + (", ..." if len(rows) > len(named) else "")
+
+
+def _on_bounds(objective: Objective, best: Round, model: Model) -> np.ndarray:
+    """The wall around the valid correlations is a bound too."""
+    is_bound = objective.space.on_bounds(best.descent.point)
+    if objective.structure.moves_correlations and (model.correlation_pivots() < WALL_MARGIN).any():
+        is_bound |= np.array([is_correlation(parameter) for parameter in objective.free])
+    return is_bound
+
+
+class _Uncertainty(NamedTuple):
+    standard_errors: np.ndarray
+    is_unidentified: np.ndarray
+
+
+def _uncertainty(objective: Objective, best: Round, true: TrueErrors, is_bound: np.ndarray) -> _Uncertainty:
+    """From the covariance of the coordinates, by the quotes alone, with the residuals as independent noise."""
+    jacobian = best.descent.jacobian[: objective.rows, ~is_bound]
+    free = jacobian.shape[1]
+    _, singular_values, axes = np.linalg.svd(np.vstack([jacobian, 1e-12 * np.eye(free)]), full_matrices=False)
+    per_unit_noise = np.full(len(is_bound), np.nan)
+    per_unit_noise[~is_bound] = np.sqrt(((axes / singular_values[:, None]) ** 2).sum(0))
+    weights = objective.weights(best.adjustments)
+    count = np.count_nonzero(weights)
+    noise = np.sqrt(np.nansum((weights * true.errors) ** 2) / (count - free)) if count > free else np.nan
+    return _Uncertainty(
+        standard_errors=per_unit_noise * noise * objective.space.slopes(best.descent.point),
+        is_unidentified=per_unit_noise * np.fmax(noise, _LEAST_NOISE / np.sqrt(count)) > 1,
+    )

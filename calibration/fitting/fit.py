@@ -1,0 +1,228 @@
+"""`calibrate`."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Mapping
+
+import numpy as np
+import optax
+
+from calibration.fitting import structure
+from calibration.fitting.conclusion import conclude
+from calibration.fitting.objective import Objective
+from calibration.fitting.result import Fit, FitInterrupted
+from calibration.fitting.rounds import Rounds
+from calibration.fitting.space import Penalty, Space, matching
+from calibration.fitting.start import starting_points
+from calibration.quotes import Quotes
+from calibration.quotes.bounds import price_bounds
+from calibration.quotes.curves import on_quoted_curves
+from jaxpricer import Model, parameters
+from jaxpricer.core import NON_NEGATIVE, InputError, as_numbers, check_count, unknown
+from jaxpricer.engines import Method
+from jaxpricer.models import Parameter, describe_parameters
+from jaxpricer.verbs import Pricer
+
+FITS = ("constant", "per-expiry", "term-structure")
+LOSSES = ("squares", "robust")
+
+# The smoothness, in bp, by which a new term structure is let go, which keeps it out of wild local minima. New jumps
+# start with a term structure of their own, which the stiffest would flatten.
+_WARM_UP_SMOOTHNESS = (300.0, 30.0)
+_WARM_UP_SMOOTHNESS_WITH_JUMPS = (30.0,)
+
+Progress = Callable[[str], None]
+
+
+def calibrate(
+    model: Model,
+    quotes: Quotes,
+    method: Method = "auto",
+    *,
+    fit: str = "constant",
+    jumps: bool = False,
+    free: Iterable[str] | None = None,
+    fixed: Iterable[str] = (),
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    smoothness: float = 0.0,
+    pull: float = 0.0,
+    prior: Model | None = None,
+    starts: int = 1,
+    optimiser: optax.GradientTransformation | None = None,
+    max_iterations: int | None = None,
+    progress: Progress = lambda _: None,
+    loss: str = "squares",
+) -> Fit:
+    """Minimise the weighted mean square of the errors in implied volatility.
+
+    Args:
+        model: The start, and all that is not fitted.
+        quotes: Such as those of `load_quotes`.
+        method: By which the fitted model is repriced. Any but simulation.
+        fit: "constant" keeps the model's structure; "per-expiry" fits a model to each expiry; "term-structure" gives
+            one model a piece for each expiry.
+        jumps: Whether to fit the jumps too, adding them if the model has none.
+        free: Dotted names, or their prefixes, such as "d1". By default the volatility's.
+        fixed: Taken out of the free ones.
+        bounds: `(low, high)` by name or prefix, in place of those that the fields declare.
+        smoothness: The error, in bp, that a typical step of a factor e between neighbouring pieces is worth.
+        pull: The same for a typical move away from `prior`.
+        prior: Yesterday's model. By default the start.
+        starts: How many to run together: the model, one read off the quotes, and seeded ones around that.
+        optimiser: An optax optimiser that needs no more than the gradient, the loss and its function. By default,
+            `levenberg_marquardt`.
+        max_iterations: For each descent. By default 300, or 5,000 with an optimiser of your own.
+        progress: Is told what is being done, and each round's rms error as `Fit.rmse` measures it.
+        loss: "squares"; or "robust", for Cauchy's loss, under which a few junk quotes hardly move the fit.
+
+    Returns:
+        The fitted model, its errors, and how far to trust them.
+
+    Raises:
+        FitInterrupted: For Ctrl-C, with the best fit so far.
+
+    Examples:
+        >>> import calibration
+        >>> import jaxpricer as jp
+        >>> start = jp.Hybrid(spot=100.0, volatility=jp.Constant(sigma=0.3), domestic=jp.Rates(rate=0.03))
+        >>> fit = calibration.calibrate(start, calibration.Quotes(expiry=[1.0, 2.0], strike=100.0, vol=[0.21, 0.19]))
+        >>> round(fit.parameters["volatility.sigma"], 6)
+        0.2
+    """
+    if not isinstance(model, Model) or not isinstance(quotes, Quotes):
+        raise InputError("calibrate takes a model and then Quotes, such as those from load_quotes")
+    for what, choice, choices in (("fit", fit, FITS), ("loss", loss, LOSSES)):
+        if choice not in choices:
+            raise unknown(what, choice, choices)
+    if Pricer(model, method).simulation:
+        raise InputError("calibration needs derivatives, which simulation refuses; choose a Fourier method")
+    if max_iterations is None:
+        max_iterations = 300 if optimiser is None else 5000
+    check_count("starts", starts, 1)
+    check_count("max_iterations", max_iterations, 1)
+    as_numbers("smoothness", smoothness, NON_NEGATIVE)
+    as_numbers("pull", pull, NON_NEGATIVE)
+
+    on_market, quotes, notices = _meet_the_market(model, quotes)
+    has_pieces = fit == "term-structure"
+    ends = structure.piece_ends(quotes.expiry) if has_pieces else np.median(quotes.expiry, keepdims=True)
+    model = _with_structure(on_market, quotes, ends, jumps)
+    is_restructured = parameters(model).keys() != parameters(on_market).keys()
+    model, chosen = _free_parameters(model, quotes, free, fixed, jumps, has_pieces)
+    if getattr(model, "jumps", None) and not any(parameter.name.startswith("jumps.") for parameter in chosen):
+        notices.append("the model's jumps are held; ask for jumps to fit them")
+    space = Space.of(model, chosen, bounds or {})
+    prior = model if prior is None else structure.with_term_structure(prior, ends, jumps)
+    centre = space.point_of(prior, [parameter.name for parameter in chosen])
+    penalty = Penalty.of(chosen, centre, smoothness, pull)
+    warm_ups = []
+    if has_pieces and is_restructured:
+        stages = _WARM_UP_SMOOTHNESS_WITH_JUMPS if jumps else _WARM_UP_SMOOTHNESS
+        warm_ups = [Penalty.of(chosen, centre, stiff, pull) for stiff in stages if stiff > smoothness]
+
+    def fit_to(some: Quotes, tell: Progress) -> Fit:
+        objective = Objective(model, some, chosen, space, penalty, method, optimiser)
+        points = starting_points(model, some, chosen, space, starts)
+        rounds = Rounds(objective, points, max_iterations, is_robust=loss == "robust")
+        try:
+            rounds.run(warm_ups, tell)
+            return conclude(rounds)
+        except KeyboardInterrupt:
+            rounds.stop()
+            if rounds.best is None:
+                raise
+            return conclude(rounds, interrupted=True)
+
+    result = _per_expiry(quotes, fit_to, progress) if fit == "per-expiry" else fit_to(quotes, progress)
+    result = dataclasses.replace(result, notices=(*notices, *result.notices))
+    if result.interrupted:
+        raise FitInterrupted(result)
+    progress(f"finished: rms error {1e4 * result.rmse:.2f} bp")
+    return result
+
+
+def _meet_the_market(given: Model, quotes: Quotes) -> tuple[Model, Quotes, list[str]]:
+    """The model on the quotes' curves, the quotes without weight where no model can price them, and notices."""
+    model = on_quoted_curves(given, quotes)
+    notices = list(quotes.notices)
+    if quotes.forward is not None and model is not given:
+        notices.append("the foreign curve was replaced by the one that gives the quotes' forwards")
+    if quotes.price is not None:
+        intrinsic, most = price_bounds(model, quotes)
+        is_impossible = ((quotes.price <= intrinsic) | (quotes.price >= most)) & (quotes.weight > 0)
+        if is_impossible.any():
+            outside = "outside the no-arbitrage bounds on the model's curves"
+            if (is_impossible == (quotes.weight > 0)).all():
+                raise InputError(f"every price is {outside}; check the curves and the prices' unit")
+            notices.append(
+                f"the quotes numbered {np.flatnonzero(is_impossible).tolist()} are {outside}, and have no weight"
+            )
+            quotes = dataclasses.replace(quotes, weight=np.where(is_impossible, 0.0, quotes.weight))
+    return model, quotes, notices + quotes.kind.arbitrage_notices(model)
+
+
+def _with_structure(model: Model, quotes: Quotes, ends: np.ndarray, jumps: bool) -> Model:
+    if jumps:
+        levels = quotes.kind.levels(model)
+        vols = np.interp(ends, [quotes.expiry.min(), quotes.expiry.max()], [levels.short_vol, levels.long_vol])
+        model = structure.with_jumps(model, ends, vols)
+    return structure.with_term_structure(model, ends, jumps)
+
+
+def _free_parameters(
+    model: Model, quotes: Quotes, free: Iterable[str] | None, fixed: Iterable[str], jumps: bool, has_pieces: bool
+) -> tuple[Model, list[Parameter]]:
+    """In the model's order, with the model that has them all."""
+    model, names = matching(model, model.free_by_default(has_pieces) if free is None else free)
+    if jumps:
+        names += matching(model, ["jumps"]).names
+    if quotes.yoy_swap_rates:
+        names += matching(model, ["foreign.zc_swap_rates"]).names
+    held = matching(model, fixed).names
+    chosen = [parameter for name, parameter in describe_parameters(model).items() if name in names and name not in held]
+    if not chosen:
+        raise InputError("no parameter is free")
+    return model, chosen
+
+
+def _per_expiry(quotes: Quotes, fit_to: Callable[[Quotes, Progress], Fit], progress: Progress) -> Fit:
+    """After an interruption, the expiries that were not reached have no volatility, and count as such."""
+    slices: dict[float, Fit] = {}
+    market_vol, model_vol, model_price = np.full((3, len(quotes)), np.nan)
+    outliers: list[int] = []
+    interrupted = False
+    for expiry in np.unique(quotes.expiry[quotes.weight > 0]).tolist():
+        rows = np.flatnonzero(quotes.expiry == expiry)
+        try:
+            part = fit_to(quotes._subset(rows), functools.partial(_tell_of_expiry, progress, expiry))
+        except KeyboardInterrupt:
+            if not slices:
+                raise
+            interrupted = True
+            break
+        slices[expiry] = part
+        market_vol[rows] = part.market_vol
+        model_vol[rows] = part.model_vol
+        model_price[rows] = part.model_price
+        outliers += rows[list(part.outliers)].tolist()
+        if interrupted := part.interrupted:
+            break
+    return Fit(
+        model=None,
+        quotes=quotes,
+        market_vol=market_vol if quotes.vol is None else quotes.vol,
+        model_vol=model_vol,
+        model_price=model_price,
+        converged=not interrupted and all(part.converged for part in slices.values()),
+        iterations=sum(part.iterations for part in slices.values()),
+        outliers=tuple(sorted(outliers)),
+        interrupted=interrupted,
+        slices=slices,
+        notices=tuple(f"expiry {expiry:.4g}: {notice}" for expiry, part in slices.items() for notice in part.notices),
+    )
+
+
+def _tell_of_expiry(progress: Progress, expiry: float, text: str) -> None:
+    progress(f"expiry {expiry:.4g}: {text}")

@@ -1,0 +1,130 @@
+"""What a kind of quote must write."""
+
+from __future__ import annotations
+
+import abc
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import numpy as np
+
+from calibration.quotes.residuals import FastVols, ProductVols
+from jaxpricer import Cosine, Model, Product
+from jaxpricer.core import Registry
+from jaxpricer.engines import quoted_flat_vol
+from jaxpricer.verbs import Pricer
+
+if TYPE_CHECKING:
+    from calibration.quotes.quotes import Quotes
+
+FAST_AIM = 2e-9
+"""What the optimiser's cosine series works towards, so that its loss is smooth."""
+
+
+class Repriced(NamedTuple):
+    """The quotes as `jaxpricer price` would value them. A volatility that cannot be had is NaN."""
+
+    model_vol: np.ndarray
+    market_vol: np.ndarray
+    model_price: np.ndarray
+    status: np.ndarray
+
+    def counted_errors(self, weight: np.ndarray) -> np.ndarray:
+        return counted_errors(self.model_vol, self.market_vol, weight)
+
+
+class SmileLevels(NamedTuple):
+    short_vol: float
+    """At the money, at the first expiry."""
+    long_vol: float
+    skew: float = 0.0
+    """The change of volatility over a standard deviation of strike, as a share of the volatility."""
+
+
+class QuoteKind(abc.ABC):
+    """The meaning of some `Quotes`: which products they quote, and how a model is measured against them.
+
+    A subclass names its `types` and writes `products`. That lets `Quotes`, quote files and `calibrate` take them, as
+    Black volatilities or as prices for a unit of notional. Its errors are those of each product's flat volatility.
+
+    Args:
+        quotes: All of this kind.
+
+    Examples:
+        >>> import calibration
+        >>> (rows, calls), = calibration.Quotes(expiry=1.0, strike=[90.0, 110.0], vol=0.2).kind.products()
+        >>> calls
+        European(notional=1.0, strike=[90.0, 110.0], expiry=[1.0, 1.0], is_call=True)
+    """
+
+    types: ClassVar[tuple[str, ...]]
+    """Its names in the `type` column."""
+    by_type: ClassVar[Registry[type[QuoteKind]]] = Registry("type of quote")
+    """Every kind, by those names."""
+    strike_is_rate: ClassVar[bool] = False
+    """Whether a strike is a small decimal, so that a file's 2 cannot be meant as it stands."""
+    terms: ClassVar[tuple[str, ...]] = ("type", "start", "period")
+    """The fields that tell its quotes apart in a report, beside the expiry and the strike."""
+    strike_axis_label: ClassVar[str] = "Strike, %"
+
+    def __init__(self, quotes: Quotes) -> None:
+        self.quotes = quotes
+
+    def __init_subclass__(cls) -> None:
+        for name in vars(cls).get("types", ()):
+            cls.by_type.add(name, cls)
+
+    @abc.abstractmethod
+    def products(self) -> list[tuple[np.ndarray, Product]]:
+        """Flat arrays of options, each with the numbers of the quotes that it holds."""
+
+    def check(self) -> None:  # noqa: B027  (most kinds have nothing more to check)
+        """Raise `InputError` for quotes that this kind cannot have."""
+
+    def fast_vols(self, model: Model, approximation: str | None) -> FastVols:
+        """What the compiled loop computes in place of `reprice`."""
+        products = tuple((tuple(rows.tolist()), product) for rows, product in self.products())
+        settings = Cosine(approximation=approximation, aim=FAST_AIM)
+        return ProductVols(settings=settings, products=products, prices=self.quotes.price)
+
+    def reprice(self, pricer: Pricer) -> Repriced:
+        """By the method that the user asked for."""
+        quotes = self.quotes
+        found = Repriced._make(np.zeros(len(quotes), int if name == "status" else float) for name in Repriced._fields)
+        for rows, product in self.products():
+            result, found.model_vol[rows] = pricer.evaluate_with_vol(product)
+            found.model_price[rows] = result.price
+            found.status[rows] = result.status
+            if quotes.price is not None:
+                found.market_vol[rows] = quoted_flat_vol(*pricer.value_legs(product), quotes.price[rows])
+        return found if quotes.vol is None else found._replace(market_vol=quotes.vol)
+
+    def warm_up(self, pricer: Pricer) -> None:  # noqa: B027
+        """Compile what `reprice` will need, while the loop compiles. By default, nothing."""
+
+    def levels(self, model: Model) -> SmileLevels:
+        """From which a start is guessed."""
+        level = 0.01 if self.quotes.vol is None else float(np.median(self.quotes.vol))
+        return SmileLevels(level, level)
+
+    def arbitrage_notices(self, model: Model) -> list[str]:
+        """What no model can fit. By default nothing is looked for."""
+        return []
+
+    def strike_axis(self, model: Model) -> np.ndarray:
+        """Where each quote lies in a plot."""
+        return 100 * self.quotes.strike
+
+
+def counted_errors(model: np.ndarray, market: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Model less market volatility, where a quote that has a weight but no volatility counts against the fit.
+
+    A missing volatility is taken as 0, and where both are missing the error is 100%.
+    """
+    stand_in = np.where(np.isnan(model) & np.isnan(market), 1.0, np.nan_to_num(model) - np.nan_to_num(market))
+    return np.where(weight > 0, stand_in, model - market)
+
+
+def root_mean_square(errors: np.ndarray) -> float:
+    """Over those that are not NaN."""
+    known = errors[~np.isnan(errors)]
+    return float(np.sqrt(np.mean(known**2))) if len(known) else np.nan

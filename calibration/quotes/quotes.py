@@ -1,0 +1,126 @@
+"""`Quotes`: the numbers, whatever their kind."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeVar, cast, dataclass_transform
+
+import numpy as np
+
+from calibration.quotes.kind import QuoteKind
+from jaxpricer.core import NON_NEGATIVE, POSITIVE, ArrayLike, InputError, Range, as_numbers, unknown
+
+if TYPE_CHECKING:
+    from jaxpricer.core.types import Converted
+
+    Column = Converted[ArrayLike, np.ndarray]
+    OptionalColumn = Converted[ArrayLike | None, np.ndarray | None]
+    TextColumn = Converted[str | Sequence[str] | np.ndarray, np.ndarray]
+else:
+    Column = ArrayLike
+    OptionalColumn = ArrayLike | None
+    TextColumn = str | Sequence[str] | np.ndarray
+
+Record = TypeVar("Record")
+
+MAX_QUOTES = 100_000
+_RANGES = {
+    "expiry": POSITIVE,
+    "strike": Range(-1.0, excludes_low=True),
+    "vol": POSITIVE,
+    "price": POSITIVE,
+    "start": NON_NEGATIVE,
+    "period": POSITIVE,
+    "weight": NON_NEGATIVE,
+    "forward": POSITIVE,
+}
+
+
+class DroppedQuote(NamedTuple):
+    line: int
+    type: str
+    """Which of the line's quotes it is, where a line holds several."""
+    reason: str
+
+
+@dataclass_transform(kw_only_default=True)
+def _converting_dataclass(cls: type[Record]) -> type[Record]:
+    """mypy heeds a field's conversion only under a decorator of one's own."""
+    return dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
+
+
+@_converting_dataclass
+class Quotes:
+    """Black volatilities of calls or puts, or prices of inflation caps and floors. Fields broadcast, and are flattened.
+
+    Args:
+        expiry: Years from today.
+        strike: A level of the index; for a cap or a floor, an annual rate.
+        vol: Black's, as a decimal for a year; for a cap or a floor, one flat volatility.
+        price: In place of `vol`, for caps and floors: for a unit of notional.
+        type: "call" or "put"; or "zc_cap", "zc_floor", "yoy_cap" or "yoy_floor"; or those of your own `QuoteKind`.
+        start: Of a cap or a floor, in years from today.
+        period: Of a year-on-year cap or floor, in years.
+        weight: Of each squared error.
+        forward: The forward index for each expiry. If given, the fit's foreign curve is set to match.
+        yoy_swap_rates: The fair rates of annual swaps, by maturity. If given, the real curve is stripped from them.
+        zc_swap_rates: Zero-coupon inflation swap rates, by maturity. If given, they are the fit's real curve.
+        notices: How a file was read.
+        dropped: Each `(line, type, reason)` of the file that was left out.
+
+    Examples:
+        >>> import calibration
+        >>> len(calibration.Quotes(expiry=[[1.0], [2.0]], strike=[90.0, 100.0, 110.0], vol=0.2))
+        6
+    """
+
+    expiry: Column
+    strike: Column
+    vol: OptionalColumn = cast(OptionalColumn, None)
+    price: OptionalColumn = cast(OptionalColumn, None)
+    type: TextColumn = cast(TextColumn, "call")
+    start: Column = cast(Column, 0.0)
+    period: Column = cast(Column, 1.0)
+    weight: Column = cast(Column, 1.0)
+    forward: OptionalColumn = cast(OptionalColumn, None)
+    yoy_swap_rates: Mapping[float, float] | None = None
+    zc_swap_rates: Mapping[float, float] | None = None
+    notices: tuple[str, ...] = ()
+    dropped: tuple[DroppedQuote, ...] = ()
+
+    def __post_init__(self) -> None:
+        given = {name: as_numbers(name, value, _RANGES[name]) for name, value in self._numbers().items()}
+        try:
+            types, *columns = np.broadcast_arrays(np.asarray(self.type, str), *given.values())
+        except ValueError:
+            shapes = {name: np.shape(getattr(self, name)) for name in (*given, "type")}
+            listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+            raise InputError(f"the quotes' shapes do not broadcast: {listed}") from None
+        vars(self).update(zip(given, map(np.ravel, columns), strict=True), type=types.ravel())
+        if not 0 < len(self) <= MAX_QUOTES or not self.weight.any():
+            weighted = np.count_nonzero(self.weight)
+            raise InputError(f"there are {weighted} quotes with a weight, but must be 1 to {MAX_QUOTES}")
+        names = set(self.type.tolist())
+        for name in names - QuoteKind.by_type.keys():
+            raise unknown("type of quote", name, QuoteKind.by_type)
+        if (self.vol is None) == (self.price is None) or len({QuoteKind.by_type[name] for name in names}) > 1:
+            raise InputError("quotes must be all calls and puts, with vol; or all caps and floors, with price or vol")
+        if (self.start >= self.expiry).any():
+            raise InputError("a quote's start must be before its expiry")
+        self.kind.check()
+
+    def __len__(self) -> int:
+        return len(self.expiry)
+
+    @property
+    def kind(self) -> QuoteKind:
+        """What these quotes mean."""
+        return QuoteKind.by_type[self.type[0]](self)
+
+    def _numbers(self) -> dict[str, np.ndarray]:
+        return {name: getattr(self, name) for name in _RANGES if getattr(self, name) is not None}
+
+    def _subset(self, rows: np.ndarray) -> Self:
+        columns = {name: column[rows] for name, column in self._numbers().items()}
+        return dataclasses.replace(self, type=self.type[rows], **columns)  # type: ignore[arg-type]

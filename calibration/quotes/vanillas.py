@@ -1,0 +1,116 @@
+"""Black volatilities of calls and puts."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import jax
+import numpy as np
+
+from calibration.quotes.curves import forwards
+from calibration.quotes.kind import FAST_AIM, QuoteKind, SmileLevels
+from calibration.quotes.quotes import MAX_QUOTES
+from calibration.quotes.residuals import FastVols, SurfaceVols
+from jaxpricer import Contour, Cosine, European, Model, Product, black_price
+from jaxpricer.core import POSITIVE, InputError, as_numbers, knots_of
+from jaxpricer.engines import TileSizes, arrange
+from jaxpricer.verbs import Pricer
+
+_ROW_SIZES = TileSizes(row_cost=100, widths=(8, 16, 32, 64, 256), most_rows=MAX_QUOTES)
+_FEW_STRIKES = 16  # for each expiry
+_CONTOUR_POINTS = 80
+_MOST_EXPIRIES_NAMED = 12
+
+
+class VanillaQuotes(QuoteKind):
+    """A call and a put have one volatility, so all are priced as calls."""
+
+    types: ClassVar[tuple[str, ...]] = ("call", "put")
+    terms: ClassVar[tuple[str, ...]] = ()
+    strike_axis_label: ClassVar[str] = "Strike, % of the forward"
+
+    @property
+    def vols(self) -> np.ndarray:
+        if self.quotes.vol is None:
+            raise InputError("quotes must be all calls and puts, with vol; or all caps and floors, with price or vol")
+        return self.quotes.vol
+
+    @property
+    def calls(self) -> European:
+        return European(strike=self.quotes.strike, expiry=self.quotes.expiry)
+
+    def check(self) -> None:
+        as_numbers("vol", self.vols, POSITIVE)
+        as_numbers("strike", self.quotes.strike, POSITIVE)
+
+    def products(self) -> list[tuple[np.ndarray, Product]]:
+        return [(np.arange(len(self.quotes)), self.calls)]
+
+    def fast_vols(self, model: Model, approximation: str | None) -> FastVols:
+        quotes = self.quotes
+        expiries, groups = np.unique(quotes.expiry, return_inverse=True)
+        # A fit with a smile's worth of freedom runs to heavy tails, where a few strikes cost less by contour.
+        is_flexible = len(expiries) == 1 or len(knots_of(model)) > 0
+        if is_flexible and len(quotes) <= _FEW_STRIKES * len(expiries):
+            calls = jax.tree.map(lambda leaf: np.broadcast_to(leaf, len(quotes)), self.calls)
+            contour = Contour(approximation=approximation, points=_CONTOUR_POINTS)
+            return SurfaceVols(settings=contour, calls=calls, places=np.arange(len(quotes)))
+        # Rows are padded to a few widths, so that tomorrow's quotes compile nothing.
+        layout = arrange(groups, _ROW_SIZES)
+        (rows,) = layout.legs
+        calls = European(strike=quotes.strike[rows], expiry=quotes.expiry[rows[:, :1]])
+        return SurfaceVols(
+            settings=Cosine(approximation=approximation, aim=FAST_AIM), calls=calls, places=layout.places
+        )
+
+    def warm_up(self, pricer: Pricer) -> None:
+        """A PDE's kernel serves any quotes, so it can be made before they are fitted."""
+        if pricer.solves_pde:
+            one_call = European(strike=self.quotes.strike[0], expiry=self.quotes.expiry[0])
+            Pricer(pricer.model, pricer.first_settings).evaluate_with_vol(one_call)
+
+    def strike_axis(self, model: Model) -> np.ndarray:
+        return 100 * self._moneyness(model)
+
+    def _moneyness(self, model: Model) -> np.ndarray:
+        return self.quotes.strike / forwards(model, self.quotes.expiry)
+
+    def _smiles(self, moneyness: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+        """Each expiry, with its quotes' numbers by rising strike."""
+        for expiry in np.unique(self.quotes.expiry).tolist():
+            rows = np.flatnonzero(self.quotes.expiry == expiry)
+            yield expiry, rows[np.argsort(moneyness[rows], kind="stable")]
+
+    def levels(self, model: Model) -> SmileLevels:
+        x = np.log(self._moneyness(model))
+        levels = []
+        skews = []
+        for expiry, rows in self._smiles(x):
+            level = float(np.interp(0, x[rows], self.vols[rows]))
+            below, above = np.interp(np.array([-1, 1]) * level * np.sqrt(expiry), x[rows], self.vols[rows])
+            levels.append(level)
+            skews.append((above - below) / 2 / level)
+        return SmileLevels(levels[0], levels[-1], float(np.mean(skews)))
+
+    def arbitrage_notices(self, model: Model) -> list[str]:
+        """Where calls are not falling and convex in the strike, or the variance falls with the expiry."""
+        moneyness = self._moneyness(model)
+        calls = np.asarray(black_price(vol=self.vols, forward=1.0, strike=moneyness, expiry=self.quotes.expiry))
+        variance = self.vols**2 * self.quotes.expiry
+        found: dict[str, list[str]] = {"call-spread or butterfly": [], "calendar": []}
+        earlier = None
+        for expiry, rows in self._smiles(moneyness):
+            rows = rows[np.unique(moneyness[rows].round(9), return_index=True)[1]]
+            slopes = np.concatenate([[-1], np.diff(calls[rows]) / np.diff(moneyness[rows]), [0]])
+            if (np.diff(slopes) < -1e-6).any():
+                found["call-spread or butterfly"].append(f"{expiry:.4g}")
+            if earlier is not None:
+                least = np.interp(moneyness[rows], moneyness[earlier], variance[earlier], left=0, right=0)
+                if (variance[rows] < 0.999 * least).any():
+                    found["calendar"].append(f"{expiry:.4g}")
+            earlier = rows
+        return [
+            f"the quotes hold a {kind} arbitrage at the expiries {', '.join(where[:_MOST_EXPIRIES_NAMED])}, which no "
+            "model can fit"
+            for kind, where in found.items()
+            if where
+        ]

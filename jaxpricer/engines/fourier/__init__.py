@@ -1,0 +1,1 @@
+"""Prices and Greeks from the transform, by cosine series or along contours."""

@@ -1,0 +1,53 @@
+"""Tiles run one after another, or shared among the local devices."""
+
+from collections.abc import Callable
+from typing import TypeAlias, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxpricer.engines.fourier.tile import Job
+from jaxpricer.models import Model
+from jaxpricer.products import Legs
+from jaxpricer.runtime import kernel
+
+Result = TypeVar("Result")
+TileKernel: TypeAlias = Callable[[Job, Model, Legs, Array], Result]
+
+
+def run_in_turn(function: TileKernel[Result], job: Job, model: Model, tiles: Legs, tolerance: Array) -> list[Result]:
+    """The result for each tile."""
+    count = len(tiles.expiry)
+    each_tile = (Legs._make([None if field is None else field[n] for field in tiles]) for n in range(count))
+    return [function(job, model, tile, tolerance) for tile in each_tile]
+
+
+def run_on_devices(function: TileKernel[Result], job: Job, model: Model, tiles: Legs, tolerance: Array) -> list[Result]:
+    """The same, a tile to each device at a time. Devices that are left over repeat the last tile."""
+    devices = jax.local_device_count()
+    if devices == 1:
+        return run_in_turn(function, job, model, tiles, tolerance)
+    count = len(tiles.expiry)
+    rounds = np.minimum(np.arange(count + -count % devices), count - 1).reshape(-1, devices)
+    queued = [_one_round(function, job, model, _pick(tiles, numbers), tolerance) for numbers in rounds]
+    finished = jax.device_get(queued)
+    return [_pick(finished[n // devices], n % devices) for n in range(count)]
+
+
+def _pick(tree: Result, index: np.ndarray | int | None) -> Result:
+    return jax.tree.map(lambda field: field[index], tree)
+
+
+@kernel(on_all_devices=True)
+def _one_round(function: TileKernel[Result], job: Job, model: Model, tiles: Legs, tolerance: Array) -> Result:
+    def on_one_device(model: Model, tile: Legs, tolerance: Array) -> Result:
+        return _pick(function(job, model, _pick(tile, 0), tolerance), None)
+
+    mesh = Mesh(np.array(jax.local_devices()), "tiles")
+    shared = PartitionSpec()
+    split = PartitionSpec("tiles")
+    return jax.shard_map(on_one_device, mesh=mesh, in_specs=(shared, split, shared), out_specs=split)(
+        model, tiles, tolerance
+    )

@@ -1,0 +1,155 @@
+"""Every Greek of every leg, by forward-mode differentiation in one pass.
+
+Each direction moves only the transform, so the strikes' sines are shared, and a Greek costs one more sum. Curves and
+spot reach a price only through a few numbers for each row, so their derivatives come by the chain rule.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpricer.core.fields import Role
+from jaxpricer.engines.book import LegValues
+from jaxpricer.engines.fourier.tile import CurveReadings, Job, value_on_curves
+from jaxpricer.models import Model, describe_parameters, with_unchecked_parameters
+from jaxpricer.models.names import parameters
+from jaxpricer.products import Legs
+from jaxpricer.runtime import kernel, kernel_result
+
+NAMED_GREEKS = ("delta", "gamma", "vega", "volga", "vanna", "theta", "rho_domestic", "rho_foreign")
+
+
+class Routes(NamedTuple):
+    """The parameters by how they reach a price. A market model's nominal rates take both ways."""
+
+    through_transform: list[str]
+    through_curves: list[str]
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        described = describe_parameters(model)
+        curves = [name for name, parameter in described.items() if parameter.role is Role.CURVE]
+        skipped = {"spot", *curves}
+        if model.transform_reads_domestic_curve():
+            skipped -= {name for name in curves if name.startswith("domestic.")}
+        return cls([name for name in described if name not in skipped], curves)
+
+
+@kernel_result
+class LegGreeks(NamedTuple):
+    value: Array
+    error: Array
+    status: Array
+    named: Array
+    """Along the first axis, in the order of `NAMED_GREEKS`."""
+    through_transform: Array
+    through_curves: Array
+
+
+class _Directions(NamedTuple):
+    """The bumps that move the transform, or the derivatives in them."""
+
+    log_forward: Array
+    variance: Array
+    """Of independent noise in the log of the underlying."""
+    vol: Array
+    time: Array
+    parameters: Array
+
+    @classmethod
+    def split(cls, stacked: Array) -> Self:
+        log_forward, variance, vol, time = stacked[:_OWN_DIRECTIONS]
+        return cls(log_forward, variance, vol, time, stacked[_OWN_DIRECTIONS:])
+
+
+_OWN_DIRECTIONS = len(_Directions._fields) - 1
+
+
+class _CurveGreeks(NamedTuple):
+    theta: Array
+    rho_domestic: Array
+    rho_foreign: Array
+    parameters: Array
+
+
+@kernel()
+def greek_tile(job: Job, model: Model, legs: Legs, tolerance: Array) -> LegGreeks:
+    routes = Routes.of(model)
+    curves = CurveReadings.of(model, legs)
+
+    def value(vol_bump: Array, stacked: Array) -> tuple[Array, LegValues]:
+        bumps = _Directions.split(stacked)
+        bumped = _bumped(model, routes.through_transform, bumps.parameters).with_volatility_raised(vol_bump + bumps.vol)
+        noise = bumps.log_forward, bumps.variance
+        found = value_on_curves(job, bumped, _nearer(legs, bumps.time), tolerance, curves, noise)
+        return found.value, found
+
+    def first_order(vol_bump: Array) -> tuple[Array, LegValues]:
+        no_bumps = jnp.zeros(_OWN_DIRECTIONS + len(routes.through_transform))
+        slopes, found = jax.jacfwd(value, 1, has_aux=True)(vol_bump, no_bumps)
+        return jnp.moveaxis(slopes, -1, 0), found
+
+    # Today's volatility reaches little of the transform, so differentiating again in that alone is cheap.
+    first, second, found = jax.jvp(first_order, (0.0,), (1.0,), has_aux=True)
+    slopes = _Directions.split(first)
+    slopes_in_vol = _Directions.split(second)
+    price = found.value
+
+    is_pending = False if legs.start is None else legs.start[:, None] > 0
+    in_start_forward = jnp.where(is_pending, job.tilt * price - slopes.log_forward, 0.0)
+    by_reading = CurveReadings(discount=price, growth=slopes.log_forward, start_growth=in_start_forward)
+    from_curves = _curve_greeks(model, legs, routes, by_reading, slopes.parameters)
+
+    spot = jnp.nan if model.spot is None else model.spot
+    named = {
+        "delta": (slopes.log_forward + in_start_forward) / spot,
+        "gamma": jnp.where(is_pending, 0 * price, 2 * slopes.variance) / spot**2,
+        "vega": slopes.vol,
+        "volga": slopes_in_vol.vol,
+        "vanna": jnp.where(is_pending, job.tilt * slopes.vol, slopes_in_vol.log_forward) / spot,
+        "theta": from_curves.theta + (slopes.time if model.has_theta else jnp.nan),
+        "rho_domestic": from_curves.rho_domestic,
+        "rho_foreign": from_curves.rho_foreign,
+    }
+    if model.volatility is None:
+        named |= dict.fromkeys(("vega", "volga", "vanna"), price * jnp.nan)
+    stacked = jnp.stack([named[name] for name in NAMED_GREEKS])
+    return LegGreeks(price, found.error, found.status, stacked, slopes.parameters, from_curves.parameters)
+
+
+def _bumped(model: Model, names: list[str], bumps: Array) -> Model:
+    values = parameters(model)
+    return with_unchecked_parameters(model, {name: values[name] + bumps[n] for n, name in enumerate(names)})
+
+
+def _nearer(legs: Legs, time: Array) -> Legs:
+    return legs._replace(start=None if legs.start is None else legs.start - time, expiry=legs.expiry - time)
+
+
+def _curve_greeks(
+    model: Model, legs: Legs, routes: Routes, by_reading: CurveReadings, through_transform: Array
+) -> _CurveGreeks:
+    """From the price's derivatives in each reading of the curves. Bumps are of time, and then of each pillar."""
+    names = routes.through_curves
+
+    def readings(bumps: Array) -> CurveReadings:
+        return CurveReadings.of(_bumped(model, names, bumps[1:]), _nearer(legs, bumps[0]))
+
+    def parallel_shift(side: str) -> list[Array | float]:
+        moves = {f"{side}.{name}": move for name, move in getattr(model, side).parallel_shift().items()}
+        return [0.0, *(moves.get(name, 0.0) for name in names)]
+
+    exposures = jax.jacfwd(readings)(jnp.zeros(1 + len(names)))
+    time_alone, pillars_alone = jnp.split(jnp.eye(1 + len(names)), [1])
+    shifts = jnp.array([parallel_shift("domestic"), parallel_shift("foreign")])
+    bumps = jnp.concatenate([time_alone, shifts, pillars_alone])
+    discount, growth, start_growth = ((bumps @ exposure.T)[..., None] for exposure in exposures)
+    slopes = discount * by_reading.discount[None] + growth * by_reading.growth[None]
+    slopes += start_growth * by_reading.start_growth[None]
+    if both := [name for name in routes.through_transform if name in names]:
+        direct = through_transform[np.isin(routes.through_transform, both)]
+        slopes += jnp.tensordot(bumps[:, 1:][:, np.isin(names, both)], direct, 1)
+    return _CurveGreeks(slopes[0], slopes[1], slopes[2], slopes[3:])

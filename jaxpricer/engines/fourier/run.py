@@ -1,0 +1,162 @@
+"""Running a kernel over a book: in one traced computation, or eagerly, where failures are tried again."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Generic, Protocol, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpricer.core.status import Status
+from jaxpricer.core.types import is_traced
+from jaxpricer.engines.book import Book
+from jaxpricer.engines.fourier import devices, refinement
+from jaxpricer.engines.fourier.contour import Contour
+from jaxpricer.engines.fourier.settings import Fourier
+from jaxpricer.engines.fourier.tile import SMALL_TILE, Job
+from jaxpricer.engines.tiling import Layout, TileSizes, arrange
+from jaxpricer.models import Model
+from jaxpricer.products import Legs
+from jaxpricer.runtime.compiling import as_jax_arrays, spin_until_ready
+
+_BLOWN_UP = 1e12  # an error estimate that only a PDE solve gone unstable gives
+
+_CLOSED_FORM = TileSizes(row_cost=150, rows=(4, 10, 20, 40), widths=(8, 32, 256, 2048))
+_CLOSED_FORM_IN_BATCH = _CLOSED_FORM._replace(rows=(20,), widths=(8, 256, 1024))  # fewer, so that few compile
+_PDE = TileSizes(row_cost=20_000, rows=(1,), widths=(64, 2048), most_rows=4)
+_CONTOUR = TileSizes(row_cost=1, rows=(32,), widths=(1,))
+_CONTOUR_PDE = TileSizes(row_cost=1, rows=(1,), widths=(1,), most_rows=4)
+
+
+class TileResult(Protocol):
+    """A named tuple of arrays whose last axes are a tile's."""
+
+    @property
+    def value(self) -> Array: ...
+    @property
+    def error(self) -> Array: ...
+    @property
+    def status(self) -> Array: ...
+    def __iter__(self) -> Iterator[Array]: ...
+
+
+Result = TypeVar("Result", bound=TileResult)
+
+
+class FourierRun(Generic[Result]):
+    """One kernel, on one book."""
+
+    def __init__(
+        self,
+        function: devices.TileKernel[Result],
+        model: Model,
+        book: Book,
+        attempts: tuple[Fourier, ...],
+        tolerance: Array | None,
+        *,
+        smooth: bool = False,
+        in_batch: bool = False,
+    ) -> None:
+        book.check_spot(model)
+        first = attempts[0]
+        self.function = function
+        self.model = model.undated()
+        self.book = book
+        self.finer = attempts[1:]
+        self.job = Job(book.payoff, book.tilt, first, smooth)
+        self.in_batch = in_batch
+        default = refinement.default_tolerance(book.payoff, model.solves_pde(first.approximation))
+        self.tolerance = cast(Array, default if tolerance is None else tolerance)
+        self.is_eager = not (book.is_empty or book.is_traced or is_traced(model, tolerance))
+        if self.is_eager:  # the first attempt is queued at once
+            self.layout, tiles = book.tiled(self._sizes(first))
+            self.tile_results = self._run(self.job, tiles)
+
+    def prices_if_all_ok(self) -> Array | None:
+        """The trades' values from the first attempt, gathered while it runs; or None if they need more work."""
+        if not self.is_eager or self.book.valid is not None:
+            return None
+        if len(self.tile_results) == 1 and self.layout.legs.size <= SMALL_TILE:
+            places = self.layout.places.reshape(self.book.shape)
+            prices = spin_until_ready(_sum_places(self.tile_results[0].value, places))
+        else:
+            prices = as_jax_arrays(self.book.total(self.layout.gather([tile.value for tile in self.tile_results])))
+        all_ok = not any(np.count_nonzero(np.asarray(tile.status)) for tile in self.tile_results)
+        return prices if all_ok else None
+
+    def results(self, wants_contour: Callable[[Result], np.ndarray] | None = None) -> Result:
+        """For each flat leg: NumPy arrays from an eager call, and otherwise traced ones.
+
+        Args:
+            wants_contour: Picks, among the results so far, those that are within the tolerance but worth a contour.
+        """
+        if self.book.is_empty:
+            return self._no_results()
+        if not self.is_eager:
+            return self._traced_results()
+        results = _gathered(self.layout, self.tile_results)
+        for settings in self.finer:
+            again = np.asarray(results.status == Status.INACCURATE.value)
+            if wants_contour and isinstance(settings, Contour):
+                again |= wants_contour(results)
+            if settings.grid < self.job.settings.grid:  # a coarser grid is only for a solve that blew up
+                again &= ~(results.error < _BLOWN_UP)
+            if again.any():
+                chosen = np.flatnonzero(again)
+                _keep_better(results, chosen, self._retry(chosen, settings))
+        return results
+
+    def _sizes(self, settings: Fourier) -> TileSizes:
+        solves_pde = self.model.solves_pde(settings.approximation)
+        if isinstance(settings, Contour):
+            return _CONTOUR_PDE if solves_pde else _CONTOUR
+        if solves_pde:
+            return _PDE
+        return _CLOSED_FORM_IN_BATCH if self.in_batch else _CLOSED_FORM
+
+    def _run(self, job: Job, tiles: Legs) -> list[Result]:
+        run = devices.run_on_devices if self.in_batch else devices.run_in_turn
+        return run(self.function, job, self.model, tiles, self.tolerance)
+
+    def _retry(self, chosen: np.ndarray, settings: Fourier) -> Result:
+        layout = arrange(self.book.date_groups[chosen], self._sizes(settings))
+        tiles = layout._replace(legs=chosen[layout.legs]).tiles(self.book.legs)
+        return _gathered(layout, self._run(dataclasses.replace(self.job, settings=settings), tiles))
+
+    def _traced_results(self) -> Result:
+        job = dataclasses.replace(self.job, reversible=True)
+        widths = (1,) if isinstance(job.settings, Contour) else None
+        layout, tiles = self.book.tiled(self._sizes(job.settings)._replace(rows=None, widths=widths))
+
+        def on_tile(tile: Legs) -> Result:
+            return self.function(job, self.model, tile, self.tolerance)
+
+        if len(tiles.expiry) == 1:
+            return _gathered(layout, [on_tile(jax.tree.map(lambda leaf: leaf[0], tiles))])
+        stacked = lax.map(on_tile, tiles)
+        as_one_tile = jax.tree.map(lambda leaf: lax.collapse(jnp.moveaxis(leaf, 0, -3), -3, -1), stacked)
+        return _gathered(layout, [as_one_tile])
+
+    def _no_results(self) -> Result:
+        one_leg = Legs._make([None, np.ones(1), *np.ones((4, 1, 1))])
+        shapes = jax.eval_shape(self.function, self.job, self.model, one_leg, self.tolerance)
+        return jax.tree.map(lambda leaf: np.zeros((*leaf.shape[:-2], 0), leaf.dtype), shapes)
+
+
+@jax.jit
+def _sum_places(tile: Array, places: Array) -> Array:
+    return tile.ravel()[places].sum(-1)
+
+
+def _gathered(layout: Layout, tile_results: list[Result]) -> Result:
+    return type(tile_results[0])(*map(layout.gather, zip(*tile_results, strict=True)))
+
+
+def _keep_better(results: Result, chosen: np.ndarray, retried: Result) -> None:
+    had_failed = results.status[chosen] != Status.OK.value
+    is_closer = retried.error < np.nan_to_num(results.error[chosen], nan=np.inf)
+    is_better = np.where(retried.status == Status.OK.value, had_failed | is_closer, had_failed & is_closer)
+    for old, new in zip(results, retried, strict=True):
+        np.asarray(old)[..., chosen[is_better]] = new[..., is_better]

@@ -1,0 +1,202 @@
+"""From one tile of legs to their values, errors and statuses."""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpricer.core.status import Status
+from jaxpricer.core.types import nan_where
+from jaxpricer.engines.book import LegValues
+from jaxpricer.engines.fourier.settings import Answer, Fourier, Request
+from jaxpricer.models import Model
+from jaxpricer.models.names import check_single
+from jaxpricer.models.transform import Dates, Transform
+from jaxpricer.numerics import black, elementary
+from jaxpricer.numerics.special import safe_sqrt
+from jaxpricer.products import Legs, Payoff
+from jaxpricer.runtime import Work, kernel
+from jaxpricer.runtime.fusion import fusion_barrier
+
+SMALL_TILE = 320
+"""Up to this many legs, threads cost more than they save."""
+_FEW_ROWS = 10
+_NO_VARIANCE = 1e-24
+_NEVER_REACHED = 1e-100  # stands for a strike of zero
+
+# What the series aims at: shares of the tolerance, and at most this where terms cost little beside a PDE.
+_PRICE_AIM = 0.5
+_GREEKS_AIM = 0.005
+_PDE_AIM = 5e-10
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """The structure of a computation on tiles."""
+
+    payoff: Payoff
+    tilt: int
+    settings: Fourier
+    smooth: bool = False
+    """Second derivatives must be accurate too."""
+    reversible: bool = False
+    """Reverse-mode derivatives may be asked for."""
+
+
+class CurveReadings(NamedTuple):
+    """All that a row needs of the curves, as logs."""
+
+    discount: Array
+    growth: Array
+    """The forward at the expiry, over spot."""
+    start_growth: Array
+
+    @classmethod
+    def of(cls, model: Model, legs: Legs) -> Self:
+        check_single(model)
+        start_growth = jnp.zeros_like(legs.expiry) if legs.start is None else model.log_growth(legs.start)
+        return cls(model.domestic.log_discount(legs.expiry), model.log_growth(legs.expiry), start_growth)
+
+
+def _work(job: Job, model: Model, legs: Legs, _: Array) -> Work:
+    if legs.expiry.size > _FEW_ROWS or legs.strike.size > SMALL_TILE:
+        return Work.ORDINARY
+    return Work.INTRICATE if model.solves_pde(job.settings.approximation) else Work.SMALL
+
+
+@kernel(_work)
+def value_tile(job: Job, model: Model, legs: Legs, tolerance: Array) -> LegValues:
+    """The dates have an entry for each row, and the other terms a row of entries."""
+    return value_on_curves(job, model, legs, tolerance, CurveReadings.of(model, legs))
+
+
+def value_on_curves(
+    job: Job,
+    model: Model,
+    legs: Legs,
+    tolerance: Array,
+    curves: CurveReadings,
+    noise: tuple[Array, Array] | None = None,
+) -> LegValues:
+    """As `value_tile`, with the curves already read, and any `noise` for `Transform.with_noise`."""
+    spot = model.spot_or_one
+    is_valid = model.is_valid()
+    is_covered = model.covers(legs.expiry)
+    reference = lax.stop_gradient(jnp.asarray(spot)) if legs.base is None else legs.base
+    start = legs.start
+    if start is not None:
+        is_pending = start > 0
+        start = jnp.where(is_pending, start, 0.0)
+        is_covered &= model.covers(start)
+        reference = jnp.where(is_pending[:, None], spot * jnp.exp(curves.start_growth)[:, None], reference)
+    forward = spot / reference * jnp.exp(curves.growth[:, None])
+    annuity = legs.weight * jnp.exp(curves.discount)[:, None] * (reference if job.tilt else 1.0)
+    moneyness = legs.strike / forward
+    x = fusion_barrier(elementary.log(jnp.where(legs.strike > 0, moneyness, _NEVER_REACHED)))
+
+    transform = model.transform(Dates(start, legs.expiry, job.tilt), job.settings)
+    if noise is not None:
+        transform = transform.with_noise(*noise)
+    is_certain = lax.stop_gradient(transform.variance) < _NO_VARIANCE
+    request = Request(
+        x=x,
+        is_digital=job.payoff is Payoff.DIGITAL,
+        deviation=lax.stop_gradient(jnp.sqrt(jnp.where(is_certain, 1.0, transform.variance))),
+        wanted=~is_certain & is_valid,
+        aim=_aim(job, model, tolerance),
+        smooth=job.smooth,
+        reversible=job.reversible,
+    )
+    answer = _invert(job, transform, request)
+
+    # With two dates the underlying's mean is not the ratio of the forwards, and the strike is measured from the mean.
+    log_ends = answer.ends.log.real
+    mass = jnp.exp(log_ends[:, :1])
+    mean = jnp.exp(log_ends[:, 1:])
+    x = x - (log_ends[:, 1:] - log_ends[:, :1])
+    size = annuity if request.is_digital else annuity * forward
+    whole = mass if request.is_digital else mean
+    no_time_value = is_certain[:, None] | (job.payoff is Payoff.SWAP)
+    option = _wanted_side(job.payoff, answer, legs.sign, x, mass * moneyness, whole, no_time_value)
+
+    status = jnp.where(answer.ends.exploded.any(1, keepdims=True), Status.INFINITE.value, Status.OK.value)
+    status = jnp.where(is_covered[:, None], status, Status.INVALID_TRADE.value)
+    status = jnp.where(is_valid, status, Status.INVALID_MODEL.value)
+    is_usable = status == Status.OK.value
+    is_accurate = (option.error <= tolerance * option.tolerance_scale) & jnp.isfinite(option.value * size)
+    one_or_nan = fusion_barrier(nan_where(~(is_usable & is_accurate)))
+    failure = jnp.where(is_usable, jnp.where(answer.diverged, Status.DIVERGES.value, Status.INACCURATE.value), status)
+    return LegValues(
+        value=size * one_or_nan * option.value,
+        error=option.error * abs(lax.stop_gradient(size)),
+        status=jnp.where(one_or_nan == 1, Status.OK.value, failure).astype(jnp.int8),
+        unit=size * whole,
+        log_moneyness=x,
+        time_value=option.time_value * one_or_nan * (1 / whole),
+    )
+
+
+def _aim(job: Job, model: Model, tolerance: Array) -> Array:
+    aim = tolerance * (_GREEKS_AIM if job.smooth else _PRICE_AIM)
+    return jnp.minimum(aim, _PDE_AIM) if model.solves_pde(job.settings.approximation) else aim
+
+
+def _invert(job: Job, transform: Transform, request: Request) -> Answer:
+    """A swap needs only the transform's ends, and a normal transform has Black's formula."""
+    if job.payoff is not Payoff.SWAP and not transform.is_normal:
+        return job.settings.invert(transform, request)
+    zero = jnp.zeros_like(request.x)
+    never = jnp.zeros(request.x.shape, bool)
+    ends = transform.line(zero[:, 0], zero[:, 0] + 1).ends
+    if job.payoff is Payoff.SWAP:
+        return Answer(zero, never, zero, never, ends)
+    x = request.x - (ends.log[:, 1:] - ends.log[:, :1]).real
+    terms = x, safe_sqrt(transform.variance)[:, None], jnp.where(x >= 0, 1.0, -1.0)
+    if request.is_digital:
+        value = black.digital(*terms) * jnp.exp(ends.log[:, :1].real)
+    else:
+        value = black.price(*terms) * jnp.exp(ends.log[:, 1:].real)
+    # An error in the variance moves a price in the wings by its square distance from the money.
+    deviation = request.deviation[:, None]
+    relative_error = transform.at(lax.complex(0 * deviation, 1 / deviation)).error + 4e-15
+    return Answer(value, x >= 0, value * relative_error * (1 + jnp.minimum(abs(x) / deviation, 40) ** 2), never, ends)
+
+
+class _Option(NamedTuple):
+    value: Array
+    time_value: Array
+    error: Array
+    tolerance_scale: Array
+
+
+def _wanted_side(
+    payoff: Payoff, answer: Answer, sign: Array, x: Array, strike: Array, whole: Array, no_time_value: Array
+) -> _Option:
+    """The call or put that was asked for, by parity from whichever the inversion gave.
+
+    `whole` is the value of the index, or of 1 for a digital; and `strike` is that of the strike.
+    """
+    is_call = sign > 0
+    is_above = (x > 0) | ((x == 0) & is_call)
+    wants_out = is_call == is_above
+    gave_out = answer.is_call == is_above
+    if payoff is Payoff.DIGITAL:
+        scale = whole
+        time_value = jnp.where(gave_out, answer.value, whole - answer.value)
+        intrinsic = jnp.where(wants_out, 0.0, whole)
+        direction = jnp.where(wants_out, 1.0, -1.0)
+    else:
+        scale = jnp.maximum(whole, strike)
+        parity = whole - strike
+        time_value = answer.value + jnp.where(gave_out, 0.0, jnp.where(is_above, parity, -parity))
+        intrinsic = jnp.where(wants_out & (payoff is not Payoff.SWAP), 0.0, sign * parity)
+        direction = jnp.ones(())
+    not_negative = time_value - lax.stop_gradient(jnp.minimum(time_value, 0))
+    time_value = fusion_barrier(jnp.where(no_time_value, 0.0, not_negative))
+    # The forward's own error reaches a value in full only through parity.
+    exposure = jnp.where(no_time_value | ~gave_out | ~wants_out, scale, time_value)
+    error = jnp.where(no_time_value, 0.0, answer.error) + answer.ends.error.sum(1, keepdims=True) * exposure
+    return _Option(intrinsic + direction * time_value, time_value, fusion_barrier(lax.stop_gradient(error)), scale)

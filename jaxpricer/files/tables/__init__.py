@@ -1,0 +1,18 @@
+"""Tables as people save them: CSV, TSV, xlsx and Parquet, in and out."""
+
+from jaxpricer.files.tables.margins import without_margins
+from jaxpricer.files.tables.reader import as_plain_text, read_file, read_table
+from jaxpricer.files.tables.table import Reading, Table, describe_lines, header_key
+from jaxpricer.files.tables.writer import write_table
+
+__all__ = [
+    "Reading",
+    "Table",
+    "as_plain_text",
+    "describe_lines",
+    "header_key",
+    "read_file",
+    "read_table",
+    "without_margins",
+    "write_table",
+]

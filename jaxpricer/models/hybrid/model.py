@@ -1,0 +1,144 @@
+"""The hybrid model's parameters and their checks."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+from jax import Array
+
+from jaxpricer.core.errors import InputError
+from jaxpricer.core.fields import fields_of, part
+from jaxpricer.core.node import with_fields
+from jaxpricer.core.piecewise import Piecewise
+from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.models.correlation import Correlation, CorrelationLike
+from jaxpricer.models.hybrid.coefficients import pose_problem
+from jaxpricer.models.hybrid.dynamics import HybridDynamics
+from jaxpricer.models.jumps import Jumps
+from jaxpricer.models.model import Model
+from jaxpricer.models.rates import Factor
+from jaxpricer.models.transform import Dates, Resolution, Transform
+from jaxpricer.models.volatility import SmileSummary, Volatility
+from jaxpricer.numerics.cholesky import ROUNDING, cholesky
+
+if TYPE_CHECKING:
+    from jaxpricer.core.types import Converted
+
+    Correlations = Converted[CorrelationLike | Correlation | None, Correlation]
+else:
+    Correlations = CorrelationLike | None
+
+
+class Hybrid(Model):
+    """`dI/I = (r_domestic - r_foreign) dt + volatility dW + jumps`, for an FX rate, a stock or a price index.
+
+    It is the model of van Haastrecht and Pelsser (2011), with any number of rate factors on each side.
+
+    Args:
+        spot: The index today. For FX it is domestic currency for one unit of foreign.
+        volatility: `Heston`, `SchobelZhu`, `Constant`, or a `Volatility` of your own.
+        domestic: The rates of the currency in which prices are given. For inflation they are the nominal ones.
+        foreign: The foreign rates, the dividend yield or the real rates. By default they are 0.
+        valuation_date: Today, which lets tables give dates in place of years.
+        correlation: By pairs among `index`, `vol`, the domestic factors `d1`, `d2`, ... and the foreign `f1`, ...,
+            as in `{"index.d1": 0.3}`. Other pairs are 0. That of the index and the volatility is the latter's `rho`.
+        jumps: Jumps in the index, if any.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> model = jp.Hybrid(
+        ...     spot=100.0,
+        ...     volatility=jp.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.7),
+        ...     domestic=jp.Rates(rate=0.02, factors=[jp.Factor(mean_reversion=0.05, sigma=0.01)]),
+        ...     correlation={"index.d1": 0.3},
+        ... )
+        >>> model
+        Hybrid(
+            spot=100.0,
+            volatility=Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.7),
+            domestic=Rates(rate=0.02, factors=[Factor(mean_reversion=0.05, sigma=0.01)]),
+            foreign=Rates(rate=0.0),
+            correlation={'index.d1': 0.3},
+        )
+        >>> round(float(model.forward(1.0)), 4)
+        102.0201
+    """
+
+    kind: ClassVar[str] = "hybrid"
+
+    volatility: Volatility = part(Volatility)
+    correlation: Correlations = None  # type: ignore[assignment]
+    jumps: Jumps | None = part(Jumps, default=None)
+
+    def check(self) -> None:
+        super().check()
+        given = {} if self.correlation is None else self.correlation
+        self._store("correlation", Correlation.read(given, self.brownian_motions))
+        if self.correlation.pairs and not is_traced(self.correlation, self.volatility.index_correlation):
+            lowest = np.linalg.eigvalsh(self.correlation_matrices()).min()
+            if lowest < -ROUNDING / 2:
+                raise InputError(
+                    f"correlation, with the volatility's rho, has the eigenvalue {lowest:.3g}, but must be positive "
+                    "semi-definite; bring the correlations nearer to 0"
+                )
+
+    @property
+    def factors(self) -> dict[str, Factor]:
+        """The domestic and then the foreign ones, by their names."""
+        domestic = {f"d{n}": factor for n, factor in enumerate(self.domestic.factors, 1)}
+        return domestic | {f"f{n}": factor for n, factor in enumerate(self.foreign.factors, 1)}
+
+    @property
+    def brownian_motions(self) -> list[str]:
+        return ["index", "vol", *self.factors]
+
+    @property
+    def has_correlated_rates(self) -> bool:
+        """Whether a rate is correlated with the index or its volatility: by structure, whatever the value."""
+        return self.correlation.mentions("index") or self.correlation.mentions("vol")
+
+    def correlation_matrices(self) -> Array:
+        """The matrix on each piece of `rho`, for each of a stack of models."""
+        rho = self.volatility.index_correlation
+        by_piece = namespace(rho).moveaxis(rho.values, -1, 0) if isinstance(rho, Piecewise) else rho
+        size = len(self.brownian_motions)
+        return self.correlation.matrix(self.brownian_motions, by_piece).reshape(-1, size, size)
+
+    def correlation_pivots(self) -> Values:
+        if not self.correlation.pairs:
+            return np.ones(1)
+        return cholesky(self.correlation_matrices()).pivots.ravel()
+
+    def transform(self, dates: Dates, resolution: Resolution) -> Transform:
+        return self.volatility.transform(pose_problem(self, dates, resolution))
+
+    def dynamics(self, scheme: str) -> HybridDynamics:
+        return HybridDynamics(self, scheme)
+
+    def check_approximation(self, approximation: str | None) -> None:
+        if approximation in ("freeze1", "freeze2"):
+            raise InputError(f"method {approximation!r} is for the Mercurio-Moreni model; use 'auto' or 'h1hw'")
+
+    def fast_approximation(self) -> str:
+        return "proxy"
+
+    def solves_pde(self, approximation: str | None) -> bool:
+        return approximation is None and self.volatility.needs_pde_with_rates and self.has_correlated_rates
+
+    def control_model(self) -> Hybrid | None:
+        """With the rates independent of the index and its volatility."""
+        if not self.has_correlated_rates:
+            return None
+        kept = {pair: value for pair, value in self.correlation.as_dict().items() if not {"index", "vol"} & set(pair)}
+        return with_fields(self, correlation=Correlation(pairs=tuple(kept), values=tuple(kept.values())))
+
+    def free_by_default(self, term_structure: bool) -> list[str]:
+        """The volatility's, but for the first `scale`, which would only rescale the others."""
+        names = [field.name for field in fields_of(self.volatility) if field.allowed and field.name != "scale"]
+        if isinstance(scale := self.volatility.multiplier, Piecewise):
+            names += [f"scale.values.{n}" for n in range(1, len(scale.until) + 1)]
+        return [f"volatility.{name}" for name in names]
+
+    def suggested_start(self, smile: SmileSummary) -> dict[str, float]:
+        return {f"volatility.{name}": value for name, value in self.volatility.suggested_start(smile).items()}

@@ -1,0 +1,164 @@
+"""The market model's parameters and their checks."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpricer.core.errors import InputError
+from jaxpricer.core.fields import CORRELATION_SEARCH, Role, Search, number, part, static
+from jaxpricer.core.node import Node
+from jaxpricer.core.ranges import CORRELATION, NON_NEGATIVE, POSITIVE, as_numbers, check_increasing, check_length
+from jaxpricer.core.types import Numbers, OptionalNumbers, Times, Values, is_traced, namespace
+from jaxpricer.models.mercurio_moreni.correlations import triangles
+from jaxpricer.models.mercurio_moreni.dynamics import MarketDynamics
+from jaxpricer.models.mercurio_moreni.transform import market_transform
+from jaxpricer.models.model import Model
+from jaxpricer.models.transform import Dates, Resolution, Transform
+from jaxpricer.models.volatility import SmileSummary, Variance, Volatility
+
+_SAME_DATE = 1e-6  # years
+_SIGMA_SEARCH = Search(1e-5, 2.0, unit=1e-3)
+
+
+class Forwards(Node):
+    """The forward price indices of a `MercurioMoreni` model. That for `times[j]` has the volatility `sigma[j] sqrt(v)`.
+
+    Args:
+        times: The forwards' dates, in years, increasing.
+        sigma: One factor on `sqrt(v)` for each.
+        rho_vol: Each one's correlation with the variance.
+        rho_previous: From the second on, its correlation with the one before.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> jp.Forwards(times=[1.0, 2.0], sigma=[0.01, 0.012], rho_vol=[-0.2, -0.1], rho_previous=[0.8]).times
+        (1.0, 2.0)
+    """
+
+    times: Times = static()
+    sigma: Numbers = number(NON_NEGATIVE, is_list=True, search=_SIGMA_SEARCH)
+    rho_vol: Numbers = number(CORRELATION, is_list=True, role=Role.CORRELATION, search=CORRELATION_SEARCH)
+    rho_previous: Numbers = number(CORRELATION, is_list=True, role=Role.CORRELATION, search=CORRELATION_SEARCH)
+
+    def check(self) -> None:
+        times = as_numbers("times", self.times, POSITIVE)
+        check_increasing("times", times)
+        self._store("times", tuple(times.tolist()))
+        check_length("sigma", self.sigma, len(times), "one for each of times")
+        check_length("rho_vol", self.rho_vol, len(times), "one for each of times")
+        check_length("rho_previous", self.rho_previous, len(times) - 1, "one fewer than times")
+
+
+class Libor(Node):
+    """Lognormal nominal forward rates, one for the period that ends at each of the forwards' times.
+
+    Args:
+        sigma: Each rate's lognormal volatility, for a year. The first rate is fixed today.
+        rho_vol: Each one's correlation with the variance.
+        rho_index: From the second on, its correlation with the forward index for its period's start.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> jp.Libor(sigma=[0.2, 0.2], rho_vol=[0.1, 0.1], rho_index=[0.5])
+        Libor(sigma=[0.2, 0.2], rho_vol=[0.1, 0.1], rho_index=[0.5])
+    """
+
+    sigma: Numbers = number(NON_NEGATIVE, is_list=True, search=_SIGMA_SEARCH)
+    rho_vol: Numbers = number(CORRELATION, is_list=True, role=Role.CORRELATION, search=CORRELATION_SEARCH)
+    rho_index: Numbers = number(CORRELATION, is_list=True, role=Role.CORRELATION, search=CORRELATION_SEARCH)
+
+
+class MercurioMoreni(Model):
+    """The market model of inflation of Mercurio and Moreni (2006). Trades must lie on `forwards.times`.
+
+    Args:
+        spot: The price index today. Only trades that refer to a level of the index need it.
+        volatility: The variance that all forwards share.
+        domestic: The nominal curve, with no factors.
+        foreign: The real curve, with no factors.
+        valuation_date: Today, which lets tables give dates in place of years.
+        forwards: The forward indices' volatilities and correlations.
+        libor: Random nominal rates. With them there is no true Fourier price, so choose the method `freeze1`,
+            `freeze2` or `mc`.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> model = jp.MercurioMoreni(
+        ...     volatility=jp.Variance(v0=1.0, kappa=0.6, theta=1.2, sigma=0.9),
+        ...     domestic=jp.Rates(rate=0.04),
+        ...     foreign=jp.Rates(rate=0.017),
+        ...     forwards=jp.Forwards(times=[1.0, 2.0], sigma=[0.01, 0.012], rho_vol=[-0.2, -0.1], rho_previous=[0.8]),
+        ... )
+        >>> round(float(model.forward(1.0)), 4)
+        1.0233
+    """
+
+    kind: ClassVar[str] = "mercurio_moreni"
+    has_theta: ClassVar[bool] = False
+
+    spot: OptionalNumbers = number(POSITIVE, default=None)  # type: ignore[assignment]
+    volatility: Variance = part(Variance)
+    forwards: Forwards = part(Forwards)
+    libor: Libor | None = part(Libor, default=None)
+
+    def check(self) -> None:
+        super().check()
+        if isinstance(self.volatility, Volatility):
+            raise InputError(f"volatility is {self.volatility!r}, but must be Variance")
+        if self.domestic.factors or self.foreign.factors:
+            raise InputError("factors have no place in the Mercurio-Moreni model; give the rates' volatility in libor")
+        if self.libor is not None:
+            count = len(self.forwards.times)
+            check_length("libor.sigma", self.libor.sigma, count, "one for each of forwards.times")
+            check_length("libor.rho_vol", self.libor.rho_vol, count, "one for each of forwards.times")
+            check_length("libor.rho_index", self.libor.rho_index, count - 1, "one fewer than forwards.times")
+        if not is_traced(self.forwards, self.libor) and not (self.correlation_pivots() > 0).all():
+            raise InputError(
+                "forwards.rho_previous and libor.rho_index must be positive semi-definite with the rho_vol of each "
+                "pair; bring neighbouring values of rho_vol closer together"
+            )
+
+    def accruals(self) -> Array:
+        """Today's nominal forward rate for each period, times its length."""
+        return jnp.expm1(-jnp.diff(self.domestic.log_discount(jnp.asarray([0.0, *self.forwards.times]))))
+
+    def position(self, time: Array) -> Array:
+        """The number of the forward for each time."""
+        return (time[:, None] - _SAME_DATE > np.array(self.forwards.times)[None, :-1]).sum(1)
+
+    def covers(self, time: Array) -> Array:
+        return (abs(time[:, None] - np.array([0.0, *self.forwards.times])[None]) <= _SAME_DATE).any(1)
+
+    def correlation_pivots(self) -> Values:
+        determinants = [triangle.determinant.ravel() + 1e-12 for triangle in triangles(self)]
+        return namespace(determinants).concatenate(determinants)
+
+    def transform(self, dates: Dates, resolution: Resolution) -> Transform:
+        return market_transform(self, dates, resolution)
+
+    def dynamics(self, scheme: str) -> MarketDynamics:
+        return MarketDynamics(self, scheme)
+
+    def check_approximation(self, approximation: str | None) -> None:
+        if approximation == "h1hw":
+            raise InputError("method 'h1hw' is for the hybrid Heston model; use 'auto', 'freeze1', 'freeze2' or 'mc'")
+        if approximation is None and self.libor is not None:
+            raise InputError(
+                "the Mercurio-Moreni model with libor has no true Fourier price; choose the method 'freeze1', "
+                "'freeze2' or 'mc'"
+            )
+
+    def transform_reads_domestic_curve(self) -> bool:
+        return self.libor is not None
+
+    def free_by_default(self, term_structure: bool) -> list[str]:
+        """Not `v0`, which would only rescale the forwards' `sigma`."""
+        forwards = "forwards" if term_structure else "forwards.sigma"
+        return ["volatility.kappa", "volatility.theta", "volatility.sigma", forwards]
+
+    def suggested_start(self, smile: SmileSummary) -> dict[str, float]:
+        return {"forwards.sigma": smile.long_vol / float(np.sqrt(self.volatility.v0))}

@@ -1,0 +1,66 @@
+"""Time to expiry, cut into segments on which the parameters and the payoff's exponents are constant."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpricer.core.piecewise import TimeDependent, on_pieces
+
+
+class Dates(NamedTuple):
+    """The dates for which a transform is wanted, in years, with an entry for each row."""
+
+    start: Array | None
+    """None if the payoff depends on the index at `expiry` alone."""
+    expiry: Array
+    tilt: int
+    """1 if the payoff is multiplied by the index at the start, and otherwise 0."""
+
+
+class Clock(NamedTuple):
+    """The time to each row's expiry, cut at the knots and at its start. Later segments may have no length."""
+
+    knots: np.ndarray
+    end: Array
+    length: Array
+    piece: Array
+    """The number of the piece between knots in which each segment lies."""
+    beta: Array
+    """The exponent of `z1`, a linear polynomial in `s`, which is zero after the start."""
+
+    @classmethod
+    def cut(cls, dates: Dates, knots: np.ndarray) -> Self:
+        marks = np.concatenate([[-np.inf], knots, [np.inf]])[:, None]
+        # A date on a knot moves with the piece before it, which is where it goes as time passes.
+        edges = jnp.where(dates.expiry[None] <= marks, dates.expiry[None], np.clip(marks, 0, 1e300))
+        piece = jnp.broadcast_to(np.arange(len(knots) + 1)[:, None], edges[1:].shape)
+        is_before_start = jnp.zeros(piece.shape)
+        if dates.start is not None:
+            # The start is one more edge, inside the piece that holds it.
+            place = np.arange(len(knots) + 3)[:, None]
+            holder = (knots[:, None] < dates.start[None]).sum(0)[None]
+            earlier = jnp.pad(edges, ((0, 1), (0, 0)))
+            later = jnp.pad(edges, ((1, 0), (0, 0)))
+            edges = jnp.where(place <= holder, earlier, jnp.where(place == holder + 1, dates.start[None], later))
+            piece = jnp.where(place[:-1] <= holder, place[:-1], place[:-1] - 1)
+            is_before_start = (place[:-1] <= holder).astype(float)
+        beta = jnp.stack([dates.tilt * is_before_start, -is_before_start], -1)
+        return cls(knots, edges[1:], edges[1:] - edges[:-1], piece, beta)
+
+    @property
+    def alpha(self) -> Array:
+        """The exponent of `z2`, which is `s`."""
+        return jnp.broadcast_to(np.array([0.0, 1.0]), self.beta.shape)
+
+    @property
+    def segments(self) -> int:
+        return len(self.end)
+
+    def on_segments(self, parameter: TimeDependent) -> Array:
+        return on_pieces(parameter, self.knots, self.piece)
+
+    def times(self, fractions: np.ndarray) -> Array:
+        """The calendar times that lie these fractions of each segment before its end."""
+        return self.end[:, None] - self.length[:, None] * fractions[None, :, None]

@@ -1,0 +1,66 @@
+"""Heston's parameters, and the choice among its transforms."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import ClassVar
+
+from jaxpricer.core.fields import CORRELATION_SEARCH, Role, number
+from jaxpricer.core.piecewise import Piecewise
+from jaxpricer.core.ranges import CORRELATION, NON_NEGATIVE
+from jaxpricer.core.types import ArrayLike
+from jaxpricer.models.transform import Problem, Transform
+from jaxpricer.models.volatility.base import SCALE_SEARCH, SmileSummary, Volatility
+from jaxpricer.models.volatility.heston.correction import corrected_line
+from jaxpricer.models.volatility.variance import Variance, affine
+from jaxpricer.models.volatility.variance.moments import mean_root, mean_root_error
+
+_EXTRA_LAPLACE_NODES = 4
+
+
+class Heston(Variance, Volatility):
+    """`dv = kappa (theta - v) dt + sigma sqrt(v) dW`; the index's volatility is `scale * sqrt(v)`. Heston (1993).
+
+    Args:
+        v0: Today's variance: 0.04 is a volatility of 20%.
+        kappa: The speed of mean reversion, per year.
+        theta: The variance to which it reverts.
+        sigma: The volatility of variance. The Feller condition `2 kappa theta >= sigma^2` need not hold.
+        rho: The variance's correlation with the index.
+        scale: A factor on `sqrt(v)`. None is 1.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> jp.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.7)
+        Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.7)
+    """
+
+    kind: ClassVar[str] = "heston"
+    term_structure: ClassVar[tuple[str, ...]] = ("scale", "sigma", "rho")
+    needs_pde_with_rates: ClassVar[bool] = True
+
+    rho: ArrayLike | Piecewise = number(CORRELATION, piecewise=True, role=Role.SKEW, search=CORRELATION_SEARCH)
+    scale: ArrayLike | Piecewise | None = number(NON_NEGATIVE, piecewise=True, default=None, search=SCALE_SEARCH)
+
+    def transform(self, problem: Problem) -> Transform:
+        _, p1, q0 = problem.coefficients(problem.node_times)
+        if not p1 and not q0:
+            return affine.uncorrelated_transform(self, problem)
+        if problem.resolution.approximation == "h1hw":
+            nodes = problem.resolution.nodes + _EXTRA_LAPLACE_NODES
+            level = mean_root(self, problem.node_times, nodes)
+            return affine.frozen_transform(self, problem, level, mean_root_error(nodes))
+        proxy = affine.proxy_transform(self, problem)
+        if problem.resolution.approximation == "proxy":
+            return proxy
+        return dataclasses.replace(proxy, true_line=corrected_line(self, problem, proxy))
+
+    @classmethod
+    def suggested_start(cls, smile: SmileSummary) -> dict[str, float]:
+        return {
+            "v0": smile.short_vol**2,
+            "kappa": smile.kappa,
+            "theta": smile.long_vol**2,
+            "sigma": 2 * smile.long_vol * smile.kappa**0.5,
+            "rho": smile.rho,
+        }

@@ -1,0 +1,174 @@
+"""Ornstein-Uhlenbeck volatility, whose transform is exactly `exp(A + C y + D y^2)`."""
+
+from __future__ import annotations
+
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpricer.core.fields import CORRELATION_SEARCH, Role, Search, number
+from jaxpricer.core.node import with_fields
+from jaxpricer.core.piecewise import Piecewise, value_at
+from jaxpricer.core.ranges import CORRELATION, NON_NEGATIVE
+from jaxpricer.core.types import ArrayLike, Numbers
+from jaxpricer.models.transform import Moment, Problem, Transform
+from jaxpricer.models.transform.polynomials import evaluate, evaluate_terms
+from jaxpricer.models.volatility import base
+from jaxpricer.models.volatility.base import SmileSummary, TimeStep, Volatility, VolatilityStep
+from jaxpricer.models.volatility.segment import Process, Segment
+from jaxpricer.numerics import collocation, loops, quadrature, riccati
+from jaxpricer.numerics.special import as_complex, decay_integral, reciprocal
+
+
+class SchobelZhu(Volatility):
+    """`dy = kappa (theta - y) dt + sigma dW`; the index's volatility is `scale * y`. Schöbel and Zhu (1999).
+
+    With correlated Gaussian rates it is the model of van Haastrecht and Pelsser (2011), and needs no PDE.
+
+    Args:
+        vol0: Today's `y`, as a decimal for a year.
+        kappa: The speed of mean reversion, per year.
+        theta: The volatility to which it reverts.
+        sigma: The volatility's own, absolute volatility, for a year.
+        rho: Its correlation with the index.
+        scale: A factor on `y`. None is 1.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> jp.SchobelZhu(vol0=0.2, kappa=4.0, theta=0.2, sigma=0.1, rho=-0.5)
+        SchobelZhu(vol0=0.2, kappa=4.0, theta=0.2, sigma=0.1, rho=-0.5)
+    """
+
+    kind: ClassVar[str] = "schobel_zhu"
+    term_structure: ClassVar[tuple[str, ...]] = ("scale", "sigma", "rho")
+
+    vol0: Numbers = number(NON_NEGATIVE, search=Search(1e-4, 2.0, unit=3e-3))
+    kappa: ArrayLike | Piecewise = number(NON_NEGATIVE, piecewise=True, search=base.KAPPA_SEARCH)
+    theta: ArrayLike | Piecewise = number(NON_NEGATIVE, piecewise=True, search=base.THETA_SEARCH)
+    sigma: ArrayLike | Piecewise = number(NON_NEGATIVE, piecewise=True, search=base.SIGMA_SEARCH)
+    rho: ArrayLike | Piecewise = number(CORRELATION, piecewise=True, role=Role.SKEW, search=CORRELATION_SEARCH)
+    scale: ArrayLike | Piecewise | None = number(NON_NEGATIVE, piecewise=True, default=None, search=base.SCALE_SEARCH)
+
+    def transform(self, problem: Problem) -> Transform:
+        rule = quadrature.gauss(problem.nodes)
+        _, p1, q0 = problem.coefficients(problem.clock.times(rule.nodes))
+        segments = Segment(Process.on(problem.clock, self), problem.p2, problem.q1, p1, q0)
+
+        def solve(s: Array) -> Moment:
+            def retreat(later: _Exponent, segment: Segment) -> _Exponent:
+                return _retreat(later, segment, s, rule, starts_at_zero=problem.clock.segments == 1)
+
+            zero = jnp.zeros_like(s)
+            a, c, d = loops.fold(retreat, _Exponent(Moment.exact(zero), zero, zero), segments, reverse=True)
+            y = as_complex(self.vol0)
+            return a._replace(log=a.log + y * (c + y * d))
+
+        normal_part = problem.integrate(problem.coefficients(problem.node_times).p0)
+        return problem.transform(normal_part, solve, _mean_part(*lax.stop_gradient((self.vol0, segments))))
+
+    def raised_by(self, bump: Array) -> Self:
+        return with_fields(self, vol0=self.vol0 + bump)
+
+    def initial_state(self) -> Array:
+        return self.vol0
+
+    def least_steps(self, time: Array) -> Array:
+        return 2 * value_at(self.kappa, time)
+
+    def advance(self, state: Array, step: TimeStep) -> VolatilityStep:
+        """The exact mean and variance for `y`; its integrals are taken on the straight line to the new value."""
+        kappa = value_at(self.kappa, step.time)
+        drift = (value_at(self.theta, step.time) - state) * kappa * decay_integral(kappa, step.length)
+        deviation = value_at(self.sigma, step.time) * jnp.sqrt(decay_integral(2 * kappa, step.length))
+        root_time = jnp.sqrt(step.length)
+        middle = state + drift / 2
+        mean = middle + deviation * step.normal / 2
+        scatter = (drift**2 + 3 * deviation**2) / 12  # of `y` about its mean over the step, squared
+        shock = root_time * (middle * step.normal + deviation * (step.normal**2 - 1) / 2)
+        # The index's exponent is quadratic in the normal, so its expectation is known.
+        exposure = step.loading * root_time
+        constant = -exposure * deviation / 2 - exposure**2 * (middle**2 + scatter) / 2
+        linear = exposure * middle * (1 - exposure * deviation / 2)
+        square = exposure * deviation * (1 - exposure * deviation / 4)
+        return VolatilityStep(
+            state=state + drift + deviation * step.normal,
+            mean=mean * step.length,
+            variance=(mean**2 + scatter) * step.length,
+            shock=shock,
+            compensator=constant + linear**2 / (2 * (1 - square)) - jnp.log1p(-square) / 2,
+        )
+
+    @classmethod
+    def suggested_start(cls, smile: SmileSummary) -> dict[str, float]:
+        return {
+            "vol0": smile.short_vol,
+            "kappa": smile.kappa,
+            "theta": 0.8 * smile.long_vol,
+            "sigma": 0.7 * smile.long_vol * smile.kappa**0.5,
+            "rho": smile.rho,
+        }
+
+
+class _Exponent(NamedTuple):
+    """`A + C y + D y^2`."""
+
+    a: Moment
+    c: Array
+    d: Array
+
+
+def _retreat(later: _Exponent, segment: Segment, s: Array, rule: quadrature.Rule, starts_at_zero: bool) -> _Exponent:
+    """Back across one segment. `D` has a closed form, `C` comes by collocation and `A` by quadrature:
+
+    D' = p2 + 2 b1 D + 2 sigma^2 D^2,   C' = p1 + 2 b0 D + (b1 + 2 sigma^2 D) C,   A' = b0 C + sigma^2 (C^2/2 + D)
+    """
+    process = segment.process.by_node_and_frequency()
+    sigma = as_complex(process.sigma)
+    length = as_complex(process.length)
+    b0 = as_complex(process.kappa * process.theta) + sigma * evaluate_terms(segment.q0, s)
+    b1 = sigma * evaluate(segment.q1, s)[None] - as_complex(process.kappa)
+    fractions = np.append(rule.nodes, 1.0)[:, None, None]
+    start = None if starts_at_zero else later.d[None]
+    d = riccati.step(2 * process.sigma**2, 2 * b1, evaluate(segment.p2, s)[None], start, process.length * fractions)
+
+    # `damping * C` has a constant coefficient. One rate must serve the whole segment, so restate `damping` for it.
+    rate = d.rate[-1]
+    damping = d.damping * _exp_of_small((d.rate - rate[None]) * length * fractions.astype(complex))
+    forcing = 2 * b0 * d.value[:-1] + evaluate_terms(segment.p1, s)
+    damped_c = collocation.relax(rate * length[0], length * damping[:-1] * forcing, later.c)
+    c = damped_c.at_nodes * reciprocal(damping[:-1])
+    from_c = rule.integrate(length * c * (b0 + sigma**2 / 2 * c))
+    a = later.a._replace(
+        log=later.a.log + from_c.value + sigma[0] ** 2 * d.integral[-1],
+        error=later.a.error + from_c.error,
+        exploded=later.a.exploded | d.exploded[-1],
+    )
+    return _Exponent(a, damped_c.at_end * reciprocal(damping[-1]), d.value[-1])
+
+
+def _exp_of_small(exponent: Array) -> Array:
+    """For the difference between two ways of splitting off a rate, which is below 0.004."""
+    return 1 + exponent * (1 + exponent / 2 * (1 + exponent / 3 * (1 + exponent / 4)))
+
+
+class _Moments(NamedTuple):
+    mean: Array
+    variance: Array
+    mean_part: Array
+
+
+def _mean_part(vol0: Array, segments: Segment) -> Array:
+    """Roughly, the integral of `p2 E[y^2]`."""
+
+    def advance(earlier: _Moments, segment: Segment) -> _Moments:
+        kappa, theta, sigma, length = segment.process
+        area = theta * length + (earlier.mean - theta) * decay_integral(kappa, length)
+        variance = earlier.variance * jnp.exp(-2 * kappa * length) + sigma**2 * decay_integral(2 * kappa, length)
+        square = area**2 / jnp.maximum(length, 1e-300) + (earlier.variance + variance) / 2 * length
+        mean = theta + (earlier.mean - theta) * jnp.exp(-kappa * length)
+        return _Moments(mean, variance, earlier.mean_part + segment.p2 * square[:, None])
+
+    zero = jnp.zeros_like(segments.process.length[0])
+    return loops.fold(advance, _Moments(zero + vol0, zero, jnp.zeros_like(segments.p2[0])), segments).mean_part

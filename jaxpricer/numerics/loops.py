@@ -1,0 +1,105 @@
+"""Loops that stay cheap under `vmap` and for a single step, and that pass `shard_map`'s type checks."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+State = TypeVar("State")
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+
+def _evenly_varying(step: Callable[[State, Item], State], state: State, item: Item) -> State:
+    """Under `shard_map`, a loop's state must start as varying over each device axis that its step makes it vary on."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return state
+    while True:
+        following = jax.eval_shape(step, state, item)
+        missing = jax.tree.map(lambda new, old: _varying_axes(new) - _varying_axes(jax.typeof(old)), following, state)
+        if not any(jax.tree.leaves(missing)):
+            return state
+        state = jax.tree.map(lambda leaf, axes: lax.pcast(leaf, tuple(axes), to="varying"), state, missing)
+
+
+def _varying_axes(array_type: jax.ShapeDtypeStruct) -> frozenset[str]:
+    return frozenset() if array_type.manual_axis_type is None else array_type.manual_axis_type.varying
+
+
+def _first(items: Item) -> Item:
+    return jax.tree.map(lambda leaf: leaf[0], items)
+
+
+def scan(
+    step: Callable[[State, Item], tuple[State, Output]], state: State, items: Item, reverse: bool = False
+) -> tuple[State, Output]:
+    """`lax.scan`."""
+    state = _evenly_varying(lambda state, items: step(state, _first(items))[0], state, items)
+    return lax.scan(step, state, items, reverse=reverse)
+
+
+def fold(step: Callable[[State, Item], State], state: State, items: Item, reverse: bool = False) -> State:
+    """Apply `step` along the first axis of `items`. Compile time does not grow with their number."""
+    if len(jax.tree.leaves(items)[0]) == 1:
+        return step(state, _first(items))
+    return scan(lambda state, item: (step(state, item), None), state, items, reverse)[0]
+
+
+def count_up(low: int | Array, high: int | Array, step: Callable[[Array, State], State], state: State) -> State:
+    """`lax.fori_loop`."""
+    state = _evenly_varying(lambda state, turn: step(turn, state), state, jnp.asarray(low + 0 * high))
+    return lax.fori_loop(low, high, step, state)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flags: Array) -> Array:
+    """Whether any flag is set in any member of a `vmap`, where a batched `cond` would run both branches."""
+    return flags.any()
+
+
+@anywhere.def_vmap
+def _anywhere_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False
+
+
+def repeat_while(
+    goes_on: Callable[[State], Array], step: Callable[[State, Array], State], state: State, most: int, reversible: bool
+) -> State:
+    """Apply `step`, with the turn's number as a float, while any flag of `goes_on` is set, and at most `most` times."""
+    state = _evenly_varying(step, state, jnp.zeros(()))
+    if reversible:
+        return _repeat_reversibly(goes_on, step, state, most)
+
+    def is_unfinished(carry: tuple[State, Array]) -> Array:
+        state, turn = carry
+        return anywhere(goes_on(state)) & (turn < most)
+
+    def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, turn = carry
+        return step(state, turn), turn + 1
+
+    return lax.while_loop(is_unfinished, advance, (state, jnp.zeros(())))[0]
+
+
+def _repeat_reversibly(
+    goes_on: Callable[[State], Array], step: Callable[[State, Array], State], state: State, most: int
+) -> State:
+    """Reverse-mode derivatives need a loop of fixed length. It has two levels, so idle turns are skipped in runs."""
+
+    def unless_finished(work: Callable[[State, Array], State]) -> Callable[[State, Array], State]:
+        def guarded(state: State, turns: Array) -> State:
+            is_unfinished = anywhere(goes_on(state)) & (turns.min() < most)
+            return lax.cond(is_unfinished, work, lambda same, _: same, state, turns)
+
+        return guarded
+
+    # Checkpoints on both sides of the branch keep an idle turn from filling arrays of zeros for the backward pass.
+    one_turn = jax.checkpoint(unless_finished(jax.checkpoint(step, prevent_cse=False)), prevent_cse=False)
+    one_run = unless_finished(lambda state, turns: fold(one_turn, state, turns))
+    run_length = math.ceil(math.sqrt(2 * most))
+    runs = np.arange(float(run_length * math.ceil(most / run_length))).reshape(-1, run_length)
+    return fold(one_run, state, jnp.asarray(runs))

@@ -1,0 +1,39 @@
+"""Barriers against XLA's fusion on a CPU, which would otherwise repeat work in every loop that uses its result."""
+
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+
+@jax.custom_jvp
+def fusion_barrier(values: Array) -> Array:
+    """The same real values, computed once. XLA copies chains of cheap operations, but never a division."""
+    return values / lax.optimization_barrier(np.float64(1))
+
+
+fusion_barrier.defjvps(lambda tangent, *_: tangent)
+
+
+def materialise(tree: Tree) -> Tree:
+    """As `fusion_barrier`, for arrays of any type and for their derivatives too, at the cost of a copy.
+
+    Nothing is fused across a branch. The branch that is never taken only has to be one that XLA cannot turn into
+    a `select`. Without this, second derivatives make programs so large that they take minutes to compile.
+    """
+
+    def through_a_branch(tree: Tree) -> Tree:
+        return lax.cond(lax.optimization_barrier(np.True_), _unchanged, _reversed, tree)
+
+    return lax.platform_dependent(tree, cpu=through_a_branch, default=_unchanged)
+
+
+def _unchanged(tree: Tree) -> Tree:
+    return tree
+
+
+def _reversed(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: lax.rev(leaf, range(leaf.ndim)), tree)

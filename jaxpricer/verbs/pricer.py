@@ -1,0 +1,228 @@
+"""A model with a method and a tolerance: checked once, and then sent to its engine for each product."""
+
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpricer.core.errors import InputError, PricingError, unknown
+from jaxpricer.core.ranges import POSITIVE, as_numbers, check_double_precision
+from jaxpricer.core.status import Status, status_words
+from jaxpricer.core.types import ArrayLike, is_traced, nan_where
+from jaxpricer.engines import Book, LegValues, Method, flat_vol
+from jaxpricer.engines.flat_vol import FlatVol
+from jaxpricer.engines.fourier import refinement
+from jaxpricer.engines.fourier.contour import Contour
+from jaxpricer.engines.fourier.cosine import Cosine
+from jaxpricer.engines.fourier.devices import TileKernel
+from jaxpricer.engines.fourier.greeks import NAMED_GREEKS, Routes, greek_tile
+from jaxpricer.engines.fourier.run import FourierRun, Result, TileResult
+from jaxpricer.engines.fourier.settings import Fourier
+from jaxpricer.engines.fourier.tile import value_tile
+from jaxpricer.engines.methods import METHOD_NAMES
+from jaxpricer.engines.simulation.paths import NO_DERIVATIVES
+from jaxpricer.engines.simulation.settings import MonteCarlo
+from jaxpricer.engines.simulation.valuation import Control, simulate_legs
+from jaxpricer.models import Model
+from jaxpricer.models.names import parameters
+from jaxpricer.products import Payoff, Product
+from jaxpricer.runtime.compiling import as_jax_arrays
+
+# An implied volatility's relative error: above the first it is undetermined, and above the last worth a contour.
+_UNDETERMINED = 1e-3
+_UNDETERMINED_BY_SIMULATION = 0.05
+_WORTH_A_CONTOUR = 5e-5
+
+
+class Evaluation(NamedTuple):
+    """Prices with their errors and statuses, as arrays of the product's shape.
+
+    Attributes:
+        price: Today's value in domestic currency, times the notional. NaN unless the status is OK.
+        error: An estimate of the price's numerical error, in its unit; from simulation, its standard error.
+        status: Values of `Status`.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> model = jp.Hybrid(spot=100.0, volatility=jp.Constant(sigma=0.2), domestic=jp.Rates(rate=0.03))
+        >>> bool(jp.evaluate(model, jp.European(strike=100.0, expiry=1.0)).ok)
+        True
+    """
+
+    price: Array
+    error: Array
+    status: Array
+
+    @property
+    def ok(self) -> Array:
+        """Whether each status is OK."""
+        return self.status == Status.OK.value
+
+    @property
+    def words(self) -> np.ndarray:
+        """The statuses as tables show them."""
+        return status_words(self.status)
+
+
+def summarise(book: Book, legs: TileResult) -> Evaluation:
+    return Evaluation(
+        book.nan_if_invalid(book.total(legs.value)), book.total(legs.error), book.worst_status(legs.status)
+    )
+
+
+def check_model(model: object) -> None:
+    check_double_precision()
+    if not isinstance(model, Model):
+        raise InputError(f"the model is a {type(model).__name__}, but must be Hybrid or MercurioMoreni")
+
+
+def require_ok(status: Array) -> None:
+    """Raise for the first failure, unless a caller's `jit` is tracing, even if only with concrete arguments."""
+    if isinstance(status, jax.core.Tracer) or not np.count_nonzero(status) or is_traced(as_jax_arrays(status)):
+        return
+    failed = np.argwhere(np.atleast_1d(status))
+    first = Status(int(np.atleast_1d(status)[tuple(failed[0])]))
+    raise PricingError(
+        f"{len(failed)} of {status.size} prices failed, the first at {failed[0].tolist()} with the status "
+        f"{first.name.lower()!r}: {first.message}. `evaluate` returns the others"
+    )
+
+
+class Pricer:
+    """Its results are NumPy arrays from an eager call. Building one refuses what would be refused for every trade."""
+
+    def __init__(
+        self, model: Model, method: Method, tolerance: ArrayLike | None = None, in_batch: bool = False
+    ) -> None:
+        """`in_batch` keeps to a few shapes of tile, and shares them among the local devices."""
+        check_model(model)
+        if not isinstance(method, Fourier | MonteCarlo) and not (isinstance(method, str) and method in METHOD_NAMES):
+            raise unknown("method", method, METHOD_NAMES)
+        self.model = model
+        self.in_batch = in_batch
+        self.tolerance = None if tolerance is None else as_numbers("tolerance", tolerance, POSITIVE)
+        self.simulation: MonteCarlo | None = None
+        self.attempts: tuple[Fourier, ...] = ()
+        if isinstance(method, MonteCarlo):
+            self.simulation = method
+        elif method == "mc":
+            self.simulation = MonteCarlo()
+        else:
+            self.attempts = refinement.attempts(method, model)
+
+    @property
+    def first_settings(self) -> Cosine | Contour:
+        """Of a Fourier method."""
+        return cast(Cosine | Contour, self.attempts[0])
+
+    @property
+    def solves_pde(self) -> bool:
+        return not self.simulation and self.model.solves_pde(self.first_settings.approximation)
+
+    def require_derivatives(self) -> None:
+        if self.simulation:
+            raise InputError(NO_DERIVATIVES)
+
+    def fourier_run(self, function: TileKernel[Result], product: Product, smooth: bool = False) -> FourierRun[Result]:
+        book = _book_of(product)
+        if book.payoff is Payoff.PATH:
+            raise InputError(f"{type(product).__name__} depends on the path, so it needs the method 'mc'")
+        return FourierRun(
+            function, self.model, book, self.attempts, self.tolerance, smooth=smooth, in_batch=self.in_batch
+        )
+
+    def value_legs(self, product: Product) -> tuple[Book, LegValues]:
+        book = _book_of(product)
+        if not self.simulation:
+            return book, self.fourier_run(value_tile, product).results()
+        control = self._control(product) if self.simulation.control_variate and not book.is_empty else None
+        return book, simulate_legs(self.model, product, self.simulation, control)
+
+    def _control(self, product: Product) -> Control:
+        model = self.model.control_model()
+        if model is None or product.payoff is Payoff.PATH:
+            raise InputError(
+                "control_variate needs a hybrid model whose rates are correlated with the index or its volatility, "
+                "and a product with a Fourier price"
+            )
+        book, legs = Pricer(model, "auto", in_batch=self.in_batch).value_legs(product)
+        return Control(model.undated(), book.total(legs.value).reshape(-1))
+
+    def price(self, product: Product) -> Array:
+        if self.simulation:
+            result = self.evaluate(product)
+        else:
+            run = self.fourier_run(value_tile, product)
+            if (prices := run.prices_if_all_ok()) is not None:
+                return prices
+            result = summarise(run.book, run.results())
+        require_ok(result.status)
+        return as_jax_arrays(result.price)
+
+    def evaluate(self, product: Product) -> Evaluation:
+        return summarise(*self.value_legs(product))
+
+    def evaluate_with_vol(self, product: Product) -> tuple[Evaluation, Array]:
+        if _book_of(product).payoff is not Payoff.OPTION:
+            result = self.evaluate(product)
+            return result, result.price * np.nan
+        if self.simulation:
+            book, legs = self.value_legs(product)
+            found = flat_vol(book, legs)
+            limit = _UNDETERMINED_BY_SIMULATION
+        else:
+            run = self.fourier_run(value_tile, product)
+            book = run.book
+            # A PDE's error estimate is the same for every strike, and a contour's solves cost far more.
+            wings = _Wings(book, threshold=_UNDETERMINED if self.solves_pde else _WORTH_A_CONTOUR)
+            legs = run.results(wants_contour=wings.are_loose)
+            found = wings.flat_vol(legs)
+            limit = _UNDETERMINED
+        return summarise(book, legs), book.nan_if_invalid(found.vol * nan_where(~(found.relative_error <= limit)))
+
+    def greek_columns(self) -> list[str]:
+        return [*NAMED_GREEKS, *(f"d_{name}" for name in parameters(self.model))]
+
+    def evaluate_with_greeks(self, product: Product) -> tuple[Evaluation, dict[str, Array]]:
+        """The Greeks are in the order, and under the names, of `greek_columns`."""
+        self.require_derivatives()
+        run = self.fourier_run(greek_tile, product, smooth=True)
+        legs = run.results()
+        routes = Routes.of(self.model)
+
+        def by_trade(values: Array) -> Array:
+            return run.book.nan_if_invalid(run.book.total(values))
+
+        named = dict(zip(NAMED_GREEKS, by_trade(legs.named), strict=True))
+        slopes = {"spot": named["delta"]}
+        slopes |= zip(routes.through_transform, by_trade(legs.through_transform), strict=True)
+        slopes |= zip(routes.through_curves, by_trade(legs.through_curves), strict=True)
+        return summarise(run.book, legs), named | {f"d_{name}": slopes[name] for name in parameters(self.model)}
+
+
+def _book_of(product: Product) -> Book:
+    if not isinstance(product, Product):
+        raise InputError(f"the product is a {type(product).__name__}, but must be one such as European")
+    return Book.of(product)
+
+
+class _Wings:
+    """Finds the prices that meet their tolerance but are too small for it to determine a volatility."""
+
+    def __init__(self, book: Book, threshold: float) -> None:
+        self.book = book
+        self.threshold = threshold
+        self.solved: tuple[Array, FlatVol] | None = None
+
+    def flat_vol(self, legs: LegValues) -> FlatVol:
+        """Solved again only if a retry has changed the legs."""
+        if self.solved is None or not np.array_equal(self.solved[0], legs.error):
+            self.solved = legs.error.copy(), flat_vol(self.book, legs)
+        return self.solved[1]
+
+    def are_loose(self, legs: LegValues) -> np.ndarray:
+        is_loose = ~(self.flat_vol(legs).relative_error <= self.threshold)
+        by_leg = np.broadcast_to(is_loose[..., None], self.book.shape).reshape(-1)
+        can_improve = legs.error > 1e-9 * abs(legs.unit * legs.time_value)
+        return np.asarray(by_leg & (legs.status == Status.OK.value) & can_improve)
