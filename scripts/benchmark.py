@@ -6,7 +6,6 @@ Errors are the largest absolute ones against a reference. The surfaces and their
 import argparse
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +34,9 @@ def surface(expiries: int, strikes: int) -> jp.European:
     )
 
 
-def fastest(engines: dict[str, Any], options: jp.European, reference: np.ndarray, limit: float) -> tuple[str, Side]:
+def fastest(
+    engines: dict[str, ql.PricingEngine], options: jp.European, reference: np.ndarray, limit: float
+) -> tuple[str, Side]:
     """The first of these, which run from quick to slow, that is accurate enough."""
     for name, engine in engines.items():
         if abs((prices := peers.pricer(engine, options))() - reference).max() <= limit:
@@ -43,7 +44,7 @@ def fastest(engines: dict[str, Any], options: jp.European, reference: np.ndarray
     raise RuntimeError(f"none of {list(engines)} is within {limit}")
 
 
-def h1hw(_: Any) -> None:
+def h1hw(_: argparse.Namespace) -> None:
     models = peers.heston(HYBRID), peers.hull_white(HYBRID)
     engines = {
         f"AnalyticH1HWEngine, {n} nodes": ql.AnalyticH1HWEngine(*models, 0.5, n) for n in (16, 24, 32, 48, 64, 96)
@@ -59,7 +60,7 @@ def h1hw(_: Any) -> None:
         row(name, ours, "the same call under jit", Side(lambda jitted=jitted: jitted(HYBRID)), reference)
 
 
-def heston(_: Any) -> None:
+def heston(_: argparse.Namespace) -> None:
     import pyfeng
 
     options, model, name = surface(40, 250), peers.heston(HESTON), "Heston, 40 x 250"
@@ -79,7 +80,7 @@ def heston(_: Any) -> None:
     for engines in families:
         row(name, ours, *fastest(engines, options, reference, 1e-6), reference)
 
-    def with_pyfeng(kind: Any, **settings: int) -> np.ndarray:
+    def with_pyfeng(kind: type, **settings: int) -> np.ndarray:
         pricer = kind(0.04, vov=0.3, rho=-0.6, mr=1.5, theta=0.05, intr=0.02)
         vars(pricer).update(settings)
         return np.array([pricer.price(k, 100.0, t) for k, t in zip(options.strike, options.expiry[:, 0], strict=True)])
@@ -90,7 +91,7 @@ def heston(_: Any) -> None:
     row(name, ours, "PyFENG HestonCos, 64 terms", Side(lambda: with_pyfeng(kind, n_cos=64)), reference)
 
 
-def exact(_: Any) -> None:
+def exact(_: argparse.Namespace) -> None:
     options = jp.European(strike=[70.0, 90.0, 120.0, 160.0, 220.0], expiry=10.0)
     reference = np.asarray(jp.price(HYBRID, options, jp.Cosine(grid=36, steps=28, frequencies=48), tolerance=1e-8))
     ours, name = Side(lambda: jp.price(HYBRID, options)), "Exact Heston-Hull-White, 5 strikes"
@@ -101,10 +102,10 @@ def exact(_: Any) -> None:
     row(name, ours, "the same, for one strike alone", one)
 
 
-def greeks(_: Any) -> None:
+def greeks(_: argparse.Namespace) -> None:
     options = surface(40, 250)
 
-    def value(model: Any) -> jax.Array:
+    def value(model: jp.Model) -> jax.Array:
         return jp.price(model, options, "h1hw").sum()
 
     gradient, price = jax.jit(jax.grad(value)), jax.jit(value)
@@ -123,7 +124,7 @@ def greeks(_: Any) -> None:
     )
 
 
-def calibrate(arguments: Any) -> None:
+def calibrate(arguments: argparse.Namespace) -> None:
     if arguments.quotes:
         start = jp.load_model(arguments.quotes[0])
         quotes = calibration.load_quotes(arguments.quotes[1], start)
@@ -149,7 +150,7 @@ def calibrate(arguments: Any) -> None:
     row(work, ours, f"Levenberg-Marquardt, 64 nodes, {1e4 * peer.value:.1f} bp", peer)
 
 
-def implied(_: Any) -> None:
+def implied(_: argparse.Namespace) -> None:
     rng = np.random.default_rng(0)
     vol = rng.uniform(0.05, 0.8, 10**6)
     strike = np.exp(vol * rng.uniform(0, 4, 10**6))
@@ -169,7 +170,7 @@ def implied(_: Any) -> None:
         row("A million implied volatilities", ours, name, Side(invert), vol)
 
 
-def simulation(_: Any) -> None:
+def simulation(_: argparse.Namespace) -> None:
     option, paths, steps = jp.European(strike=100.0, expiry=2.0), 2**16, 32
     ours = Side(lambda: jp.price(HESTON, option, jp.MonteCarlo(paths=paths, steps=steps)))
     settings = {"timeStepsPerYear": steps, "antitheticVariate": True, "requiredSamples": paths // 2, "seed": 1}
@@ -178,7 +179,7 @@ def simulation(_: Any) -> None:
     row("Monte Carlo, 4.2 million path-steps", ours, "MCEuropeanHestonEngine", theirs, reference)
 
 
-def others(_: Any) -> None:
+def others(_: argparse.Namespace) -> None:
     options = surface(40, 250)
     base = Side(lambda: jp.price(HYBRID, options, "h1hw"))
     ornstein = dataclasses.replace(
@@ -208,7 +209,7 @@ def others(_: Any) -> None:
     row("The COS sum, 268 Mflop", ours, "a matrix product of as many", Side(lambda: product(matrix, matrix)))
 
 
-def commands(_: Any) -> None:
+def commands(_: argparse.Namespace) -> None:
     waiting.main()
 
 

@@ -46,7 +46,7 @@ def read_values(rows: Rows, prefers_prices: bool, limits: UnitLimits) -> QuotedV
     columns = [rows.required_column(meaning) for meaning in meanings]
     are_prices, is_guess = _are_prices(rows, meanings, columns[0], prefers_prices)
     if are_prices and not rows.has("type"):
-        raise rows.table.error("prices need a type column of calls and puts", column=columns[0])
+        raise rows.table.error("prices need a type column, of calls and puts or of caps and floors", column=columns[0])
     unit = (rows.header_unit(columns[0]) or 1.0) if are_prices else vol_unit(rows, columns[0], limits)
     sides = [rows.quotes(column, unit) for column in columns]
     for column, values in zip(columns, sides, strict=True):

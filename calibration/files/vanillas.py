@@ -13,6 +13,9 @@ from jaxpricer import Model, black_implied_vol
 
 _MOST_WRONG = 1 / 3  # the share of rows that may speak against a reading before it is refused
 _LEAST_EVIDENCE = 3
+# In standard deviations at the volatility of the money. Beyond these, a chain's prices are mostly its smallest tick.
+_FARTHEST = 6
+_WING = 2
 
 
 def read_vanillas(rows: Rows) -> Candidates:
@@ -34,6 +37,7 @@ def read_vanillas(rows: Rows) -> Candidates:
     spread = values.ask - values.bid
     if values.are_prices:
         vol, spread = _implied_vols(rows, market.model, expiry, strike, values)
+        _drop_far_wings(rows, expiry, np.log(strike / forward), vol, values)
     fields = {"expiry": expiry, "strike": strike, "vol": vol, "weight": rows.weights()}
     if market.has_own_forwards:
         fields["forward"] = forward
@@ -88,3 +92,18 @@ def _implied_vols(
         raise rows.table.error(f"{cause}, or for volatilities give --quoted vol", column=values.column)
     rows.drop(is_outside, "the price is outside the no-arbitrage bounds")
     return mid, np.nan_to_num(ask, nan=np.inf) - np.nan_to_num(bid)
+
+
+def _drop_far_wings(rows: Rows, expiry: np.ndarray, x: np.ndarray, vol: np.ndarray, values: QuotedValues) -> None:
+    """Unless the user's own filters take the place of these. `x` is the log of the strike over the forward."""
+    deviations = np.zeros(len(x))
+    for time in np.unique(expiry[rows.kept]):
+        own = np.flatnonzero(rows.kept & (expiry == time))
+        nearest = own[np.argsort(abs(x[own]))[:3]]
+        deviations[own] = abs(x[own]) / (np.median(vol[nearest]) * np.sqrt(time))
+    if rows.options.moneyness_range is None:
+        reason = f"it is over {_FARTHEST} standard deviations from the forward; --moneyness-range says otherwise"
+        rows.drop(deviations > _FARTHEST, reason)
+    if rows.options.max_spread is None:
+        reason = "it is far out, and its ask is at least twice its bid; --max-spread says otherwise"
+        rows.drop((deviations > _WING) & (values.ask >= 2 * values.bid), reason)

@@ -34,7 +34,8 @@ COLUMNS = {
 }
 """Header keys for each meaning, the best first."""
 QUOTE_COLUMNS = ("bid", "ask", "bid_vol", "ask_vol", "price", "last", "vol", "vol_or_volume")
-KNOWN_KEYS = {key for keys in COLUMNS.values() for key in keys}
+_SYMBOL_KEYS = {"symbol", "contract", "contractsymbol", "instrument", "instrumentname", "ticker"}
+KNOWN_KEYS = {key for keys in COLUMNS.values() for key in keys} | _SYMBOL_KEYS
 
 _ATM = re.compile(r"(?:vol)?(?:atm[fs]?|dns|dn)(?:vol|volatility)?")
 _SPREAD_NAMES = {
@@ -101,6 +102,8 @@ def header_score(row: list[str]) -> int:
 
     cells = [cell.strip() for cell in row]
     if is_grid_header(cells):
+        if re.fullmatch(r"[\d.,]+", cells[0]):
+            return 0  # as likely a row of data
         return min(sum(map(bool, cells[1:])), 2)  # a title's one number is no grid
     known = sum(map(is_known, cells))
     return 2 + known if known >= 2 else 0

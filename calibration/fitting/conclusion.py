@@ -15,6 +15,8 @@ from jaxpricer import Model, parameters, with_parameters
 
 _LEAST_NOISE = 0.01  # volatility points: with no residual to go by, 1 bp decides what is identified
 _MOST_QUOTES_NAMED = 5
+_FEW_QUOTES = 0.02  # of all
+_NOTABLE_ERROR = 0.01
 
 
 def conclude(rounds: Rounds, interrupted: bool = False) -> Fit:
@@ -42,6 +44,11 @@ def conclude(rounds: Rounds, interrupted: bool = False) -> Fit:
         notices.append(
             f"the robust loss gave little weight to {len(outliers)} of the quotes: {_name_quotes(quotes, outliers)}"
         )
+    if not rounds.is_robust and len(worst := _dominant(true.errors[: len(quotes)] * (quotes.weight > 0))):
+        notices.append(
+            f"{len(worst)} of the quotes make most of the error: {_name_quotes(quotes, worst)}. If they are junk, the "
+            "robust loss (--loss robust) discounts them"
+        )
     if interrupted:
         notices.append("the fit was interrupted, and this is its best model so far")
     elif not best.descent.converged:
@@ -68,6 +75,15 @@ def conclude(rounds: Rounds, interrupted: bool = False) -> Fit:
         notices=tuple(notices),
         _solution=Solution(objective, best, is_bound),
     )
+
+
+def _dominant(errors: np.ndarray) -> np.ndarray:
+    """The few quotes, the worst first, that make half of the squared error; or none if it takes more than a few."""
+    squares = np.nan_to_num(errors) ** 2
+    order = np.argsort(-squares)
+    count = np.searchsorted(np.cumsum(squares[order]), squares.sum() / 2) + 1
+    is_notable = count <= _FEW_QUOTES * len(errors) and squares.max() > _NOTABLE_ERROR**2
+    return order[: count if is_notable else 0]
 
 
 def _name_quotes(quotes: Quotes, rows: np.ndarray) -> str:

@@ -60,14 +60,19 @@ class Node(abc.ABC):  # noqa: B024  (its subclasses declare the abstract methods
             text = as_typed(getattr(self, field.name))
             if text not in ("None", "[]", "{}") or field.is_required:
                 arguments.append(f"{field.name}={text}")
-        line = f"{type(self).__name__}({', '.join(arguments)})"
-        if len(line) <= _LINE_WIDTH and "\n" not in line:
-            return line
-        body = "".join(f"{argument},\n" for argument in arguments)
-        return f"{type(self).__name__}(\n{textwrap.indent(body, '    ')})"
+        return bracketed(f"{type(self).__name__}(", arguments, ")")
 
 
 SomeNode = TypeVar("SomeNode", bound=Node)
+
+
+def bracketed(opening: str, items: list[str], closing: str) -> str:
+    """On one line if they fit, or else one to a line."""
+    line = f"{opening}{', '.join(items)}{closing}"
+    if len(line) <= _LINE_WIDTH and "\n" not in line:
+        return line
+    body = "".join(f"{item},\n" for item in items)
+    return f"{opening}\n{textwrap.indent(body, '    ')}{closing}"
 
 
 def as_typed(value: object) -> str:

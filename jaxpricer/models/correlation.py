@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpricer.core.errors import InputError, unknown
 from jaxpricer.core.fields import static
-from jaxpricer.core.node import Node, as_typed
+from jaxpricer.core.node import Node, as_typed, bracketed
 from jaxpricer.core.ranges import CORRELATION, as_numbers
 from jaxpricer.core.types import ArrayLike, namespace
 
@@ -47,8 +47,8 @@ class Correlation(Node):
         return next((value for own, value in self.as_dict().items() if set(own) == wanted), 0.0)
 
     def __repr__(self) -> str:
-        entries = (f"{'.'.join(pair)!r}: {as_typed(value)}" for pair, value in self.as_dict().items())
-        return "{" + ", ".join(entries) + "}"
+        entries = [f"{'.'.join(pair)!r}: {as_typed(value)}" for pair, value in self.as_dict().items()]
+        return bracketed("{", entries, "}")
 
     def mentions(self, name: str) -> bool:
         """Whether any pair names it, whatever the value."""

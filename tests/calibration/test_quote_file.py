@@ -35,6 +35,7 @@ LAYOUTS = {
     "percent": lambda: lines("Tenor;Strike;Implied Vol", lambda t, k, v: f"{t}Y;{k};{100 * v:.1f}".replace(".", ",")),
     "days": lambda: lines("days to expiry,K,IV (%)", lambda t, k, v: f"{365 * t},{k},{100 * v}"),
     "grid": lambda: "Surface\nSpot,100\n\nExpiry,90,110\n31-Dec-2024,25%,18%\n31-Dec-2025,24%,19%",
+    "percent signs": lambda: "Expiry;90;110\n1;25.000%;18.000%\n2;24.000%;19.000%",
     "grid of years": lambda: ",90,110\n1,0.25,0.18\n2,0.24,0.19",
     "turned grid": lambda: "Strike,1Y,2Y\n90,25,24\n110,18,19",
     "moneyness": lambda: lines("T,moneyness,vol", lambda t, k, v: f"{t},{k / float(MODEL.forward(t))},{v}"),

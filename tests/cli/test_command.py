@@ -49,7 +49,7 @@ FORMS = {
     "line break in a field": CLEAN.replace("Müller", '"two\nlines"').replace("\nb,", '\n5" disk,').encode(),
     "excel's numbers for dates": CLEAN.replace("2024-12-20", "45646").replace("2025-03-04", "45720").encode(),
     "a total and a footer": (
-        CLEAN + "Total,,,,-997.5\nExported on 15 March, 2024, by the desk, at, 9:00, CET"
+        CLEAN + "Total,,,,-997.5\nExported on 15 March, 2024\nNo, copy, may, leave, the, desk"
     ).encode(),
     "xlsx": workbook(),
     "parquet": parquet(),

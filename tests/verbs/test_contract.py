@@ -106,6 +106,7 @@ def test_caps_less_floors_are_swaps(name):
     model, terms = model_and_ratios(name)[0], {"strike": 0.02, "expiry": 4.0, "base": 1.3}
     caps = jp.price(model, jp.ZeroCouponCap(is_cap=[True, False], **terms))
     assert caps[0] - caps[1] == approx(model.foreign_discount(4.0) - model.discount(4.0) * 1.02**4, abs=1e-12)
+    assert caps[0] - caps[1] == approx(jp.price(model, jp.ZeroCouponSwap(**terms)), abs=1e-12)
     caps = jp.price(model, jp.YearOnYearCap(is_cap=[True, False], **terms))
     if name != "heston":  # whose swap the reference cases hold
         assert caps[0] - caps[1] == approx(jp.price(model, jp.YearOnYearSwap(**terms)), abs=1e-10)

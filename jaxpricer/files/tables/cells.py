@@ -63,13 +63,13 @@ def _looks_grouped(text: pl.Series, group: str, mark: str) -> pl.Series:
 
 
 def decimal_marks(column: pl.Series) -> set[str]:
-    """The decimal marks that some cell proves. `1,234` proves neither."""
-    text = _stripped(column.unique()).str.strip_suffix("%")
+    """The decimal marks that some cell proves. `1,234` proves neither, but nobody has 1,234 percent."""
+    stripped = _stripped(column.unique())
+    text = stripped.str.strip_suffix("%")
     proved = set()
     for mark, group in (".,", ",."):
-        has_fraction = text.str.contains(rf"^[+-]?\d*[{mark}]\d+(?:[eE][+-]?\d+)?$") & ~_looks_grouped(
-            text, mark, group
-        )
+        could_be_grouped = _looks_grouped(text, mark, group) & ~stripped.str.ends_with("%")
+        has_fraction = text.str.contains(rf"^[+-]?\d*[{mark}]\d+(?:[eE][+-]?\d+)?$") & ~could_be_grouped
         has_groups = _looks_grouped(text, group, mark) & text.str.contains(rf"[{mark}]|[{group}].*[{group}]")
         if (has_fraction | has_groups).any():
             proved.add(mark)

@@ -75,7 +75,7 @@ def _is_footer(cells: list[str]) -> bool:
 
 
 def _totals_and_headers(table: Table, texts: list[pl.Series], is_suspect: np.ndarray) -> dict[int, str]:
-    """A total has fewer cells than other rows, or its label among numbers. A company called Total has neither."""
+    """A total has fewer cells than other rows, its label among numbers, or the last word, unlike a firm so called."""
     filled = np.sum([(text != "").to_numpy() for text in texts], 0)
     is_total = np.zeros(len(table), bool)
     repeats = np.zeros(len(table), int)
@@ -83,7 +83,8 @@ def _totals_and_headers(table: Table, texts: list[pl.Series], is_suspect: np.nda
         is_label = text.str.contains(_TOTAL).to_numpy()
         if is_label.any():
             among_numbers = text.filter(~is_label).str.contains(r"^\W*\d").mean()
-            is_total |= is_label & ((filled < np.median(filled)) | (among_numbers == 1))
+            ends_alone = is_label[-1] and is_label.sum() == 1
+            is_total |= is_label & ((filled < np.median(filled)) | (among_numbers == 1) | ends_alone)
         if name and not _is_value(name):
             repeats += (text.str.strip_chars() == name).to_numpy()
     reasons = dict.fromkeys(np.flatnonzero(is_suspect & is_total).tolist(), "it is a total")
