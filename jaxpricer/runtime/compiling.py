@@ -113,10 +113,13 @@ def _executable(
     leaf_shapes = [None if leaf_type is None else _shape_of(leaf_type) for leaf_type in leaf_types]
     shapes = [jax.ShapeDtypeStruct((leaf_types.count(None),), float)]
     shapes += [shape for shape in leaf_shapes if shape is not None]
-    function: Callable[..., Result] = unpacked
-    if not called.on_all_devices:
-        with _TRACING:
-            function = traces.pretraced(unpacked, shapes, (called, structure, leaf_types, settings))
+
+    @functools.wraps(called.function)
+    def stored(*packed: Array) -> Result:
+        """Looked up while it is lowered, so that a thread has one turn at tracing and need not wait for another."""
+        return traces.pretraced(unpacked, shapes, (called, structure, leaf_types, settings))(*packed)
+
+    function: Callable[..., Result] = unpacked if called.on_all_devices else stored
     if jax.default_backend() != "cpu":
         return _lower(function, shapes).compile()
     work = called.work if isinstance(called.work, Work) else called.work(*structure.unflatten(leaf_shapes))
