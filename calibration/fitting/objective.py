@@ -151,7 +151,7 @@ class Objective:
 
     def _approximation(self) -> str | None:
         """The fast one knows nothing of the volatility's correlation with the rates, so it cannot fit that."""
-        asked_for = Pricer(self.model, self.method).first_settings.approximation
+        asked_for = Pricer(self.model, self.method).ladder.approximation
         if any(parameter.role is Role.VOL_RATE_CORRELATION for parameter in self.free):
             return asked_for
         return self.model.fast_approximation() or asked_for

@@ -13,6 +13,7 @@ from calibration.quotes.residuals import FastVols, SurfaceVols
 from jaxpricer import Contour, Cosine, European, Model, Product, black_price
 from jaxpricer.core import POSITIVE, InputError, as_numbers, knots_of
 from jaxpricer.engines import TileSizes, arrange
+from jaxpricer.models.transform import Solver
 from jaxpricer.verbs import Pricer
 
 _ROW_SIZES = TileSizes(row_cost=100, widths=(8, 16, 32, 64, 256), most_rows=MAX_QUOTES)
@@ -64,9 +65,9 @@ class VanillaQuotes(QuoteKind):
 
     def warm_up(self, pricer: Pricer) -> None:
         """A PDE's kernel serves any quotes, so it can be made before they are fitted."""
-        if pricer.solves_pde:
+        if pricer.solver is Solver.PDE:
             one_call = European(strike=self.quotes.strike[0], expiry=self.quotes.expiry[0])
-            Pricer(pricer.model, pricer.first_settings).evaluate_with_vol(one_call)
+            Pricer(pricer.model, pricer.ladder.first).evaluate_with_vol(one_call)
 
     def strike_axis(self, model: Model) -> np.ndarray:
         return 100 * self._moneyness(model)

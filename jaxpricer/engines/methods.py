@@ -8,4 +8,4 @@ from jaxpricer.engines.simulation.settings import MonteCarlo
 
 Method: TypeAlias = str | Cosine | Contour | MonteCarlo
 
-METHOD_NAMES = ("auto", "h1hw", "contour", "mc", "freeze1", "freeze2")
+METHOD_NAMES = ("auto", "expansion", "h1hw", "contour", "mc", "freeze1", "freeze2")

@@ -18,7 +18,7 @@ from jaxpricer.core.registry import Registry
 from jaxpricer.core.types import ArrayLike, Numbers, Values
 from jaxpricer.models.dynamics import Dynamics
 from jaxpricer.models.rates import Rates
-from jaxpricer.models.transform import Dates, Resolution, Transform
+from jaxpricer.models.transform import Dates, Resolution, Solver, Transform
 from jaxpricer.models.volatility import SmileSummary, Variance, Volatility
 
 
@@ -118,9 +118,9 @@ class Model(Node):
         """One that calibration may iterate on and then correct. By default there is none."""
         return None
 
-    def solves_pde(self, approximation: str | None) -> bool:
-        """Whether that transform is so costly that it takes smaller tiles and a looser default tolerance."""
-        return False
+    def solver(self, approximation: str | None) -> Solver:
+        """How that transform is found. By default in closed form."""
+        return Solver.CLOSED_FORM
 
     def transform_reads_domestic_curve(self) -> bool:
         """False if the curves reach a price only through its forward and discount factor, which speeds up Greeks."""

@@ -14,6 +14,8 @@ from jaxpricer.numerics.special import reciprocal
 
 _Pair = tuple[Array, Array]
 
+_MODES_AT_AN_OPEN_END = 8
+
 
 class Relaxed(NamedTuple):
     at_nodes: Array
@@ -68,20 +70,24 @@ def radau(stages: int) -> Radau:
 
 
 class Lobatto(NamedTuple):
-    """Chebyshev collocation on [0, 1], with a basis function to spare for the slope at 0."""
+    """Chebyshev collocation on [0, 1]. It has a basis function to spare, which can make the slope at 0 zero."""
 
     nodes: np.ndarray
     to_series: np.ndarray
-    """Takes values to the Chebyshev coefficients of the interpolant whose slope at 0 is zero."""
+    """Takes values to the Chebyshev coefficients of the interpolant."""
     first: np.ndarray
     """Takes values to that interpolant's first derivatives at the nodes."""
     second: np.ndarray
+    """At an end with no condition it sees the low modes only: with all a diffusion is unstable, with none biased."""
 
 
 @functools.cache
-def lobatto(size: int) -> Lobatto:
+def lobatto(size: int, is_flat_at_zero: bool) -> Lobatto:
     x = -np.cos(np.pi * np.arange(size) / (size - 1))
     first = chebyshev.chebval(x, chebyshev.chebder(np.eye(size + 1), 1, scl=2)).T
     second = chebyshev.chebval(x, chebyshev.chebder(np.eye(size + 1), 2, scl=2)).T
-    to_series = np.linalg.inv(np.vstack([chebyshev.chebvander(x, size), first[0]]))[:, :size]
+    condition = first[0] if is_flat_at_zero else np.eye(size + 1)[-1]
+    to_series = np.linalg.inv(np.vstack([chebyshev.chebvander(x, size), condition]))[:, :size]
+    open_ends = [-1] if is_flat_at_zero else [0, -1]
+    second[open_ends, _MODES_AT_AN_OPEN_END:] = 0
     return Lobatto((x + 1) / 2, to_series, first @ to_series, second @ to_series)

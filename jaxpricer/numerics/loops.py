@@ -38,14 +38,15 @@ def scan(
     step: Callable[[State, Item], tuple[State, Output]], state: State, items: Item, reverse: bool = False
 ) -> tuple[State, Output]:
     """`lax.scan`."""
+    if len(jax.tree.leaves(items)[0]) == 1:
+        state, output = step(state, _first(items))
+        return state, jax.tree.map(lambda leaf: leaf[None], output)
     state = _evenly_varying(lambda state, items: step(state, _first(items))[0], state, items)
     return lax.scan(step, state, items, reverse=reverse)
 
 
 def fold(step: Callable[[State, Item], State], state: State, items: Item, reverse: bool = False) -> State:
     """Apply `step` along the first axis of `items`. Compile time does not grow with their number."""
-    if len(jax.tree.leaves(items)[0]) == 1:
-        return step(state, _first(items))
     return scan(lambda state, item: (step(state, item), None), state, items, reverse)[0]
 
 

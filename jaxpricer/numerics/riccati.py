@@ -24,36 +24,47 @@ class Step(NamedTuple):
     exploded: Array
     """For real coefficients: whether the solution passed through a pole."""
     rate: Array
+    """One for all the times."""
     damping: Array
     """`exp(-integral of (b/2 + a D))` is `damping * exp(rate h)`; `damping` cannot overflow."""
+    decay: Array
+    """`exp(-2 rate h)`. The slope of `value` in the start is `decay / damping^2`."""
+    elapsed: Array
+    """The slope of `integral` in the start is `elapsed / damping`."""
 
 
 @jax.jit
-def step(a: Array, b: Array, c: Array, start: Array | None, h: Array) -> Step:
+def step(a: Array, b: Array, c: Array, start: Array | None, h: Array, longest: Array) -> Step:
     """Advance `D` from `start` (None for 0) by the time `h`. Smooth through `a = 0` and `a = b = 0`.
 
     The arguments broadcast; `a` and `h` are real. The solution is `offset + numerator / (1 - a mass)`, where a short
-    step takes the three from a series, and any other from the root of the right-hand side that attracts it.
+    step takes the three from a series, and any other from the root of the right-hand side that attracts it. The
+    `longest` of the times chooses for all of them, so that they share that root.
     """
     a = as_complex(a)
     h = as_complex(h)
     ac = a * c
     discriminant = b * b - 4 * ac
-    h_squared = abs_squared(h)
+    h_squared = longest * longest
     is_slow = abs_squared(b) * h_squared < _SERIES_BELOW**2
     is_short = is_slow & (abs_squared(discriminant) * h_squared * h_squared < _SERIES_BELOW**4)
 
     is_degenerate = is_short | (abs_squared(discriminant) < _DOUBLE_ROOT)
     root = special.sqrt(jnp.where(is_degenerate, jnp.where(is_short, 1.0, 1e-12), discriminant))
+    # Zero may be a root that repels. A solution that sits on it must stay there, and not cancel its way to the other.
+    sits_at_zero = (c == 0) if start is None else (c == 0) & (start == 0)
+    root = jnp.where(sits_at_zero & (b.real > 0) & ~is_degenerate, -root, root)
     # Of the two forms of the quadratic's root, take the one that does not cancel.
     is_opposed = is_short | ((root * b.conj()).real <= 0)
     denominator = jnp.where(is_short, 1.0, jnp.where(is_opposed, root - b, 2 * a))
     attractor = jnp.where(is_opposed, 2 * c, -b - root) * reciprocal(denominator)
-    attractor, root = materialise((attractor, root))
+    attractor, root, is_short = materialise((attractor, jnp.where(is_short, -b, root), is_short))
     gap = -attractor if start is None else start - attractor
     exponent = -root * h
     decay = materialise(special.exp(exponent))
-    elapsed = jnp.where(abs_squared(exponent) < 1e-10, h * (1 + exponent / 2), (1 - decay) * reciprocal(root))
+    is_brief = abs_squared(exponent) < 1e-10
+    inverse_root = reciprocal(jnp.where(is_short, 1.0, root))
+    elapsed = jnp.where(is_brief, h * (1 + exponent / 2), (1 - decay) * inverse_root)
 
     series = _linearised(jnp.where(is_short, b * h, 0.0), jnp.where(is_short, ac * h * h, 0.0))
     short_numerator = c * h * series.value
@@ -77,8 +88,10 @@ def step(a: Array, b: Array, c: Array, start: Array | None, h: Array) -> Step:
         value=offset + jnp.where(is_short, short_numerator, gap * decay) * reciprocal(damping),
         integral=integral,
         exploded=(abs(angle) >= math.pi) | ((damping * elementary.cis(angle)).real <= 0),
-        rate=jnp.where(is_short, -b, root) / 2,
+        rate=root / 2,
         damping=damping,
+        decay=decay,
+        elapsed=jnp.where(is_short, h * series.value, elapsed),
     )
 
 

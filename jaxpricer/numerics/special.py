@@ -20,6 +20,11 @@ def abs_squared(z: Array) -> Array:
     return z.real * z.real + z.imag * z.imag if jnp.iscomplexobj(z) else z * z
 
 
+def modulus(z: Array) -> Array:
+    """`|z|`, with derivative 0 at 0."""
+    return safe_sqrt(abs_squared(z))
+
+
 def scale_by(z: Values, factor: Values) -> Array:
     """A complex number times a real one, in two products rather than four."""
     return lax.complex(z.real * factor, z.imag * factor)

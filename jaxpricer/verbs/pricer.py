@@ -1,6 +1,6 @@
 """A model with a method and a tolerance: checked once, and then sent to its engine for each product."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,6 @@ from jaxpricer.core.types import ArrayLike, is_traced, nan_where
 from jaxpricer.engines import Book, LegValues, Method, flat_vol
 from jaxpricer.engines.flat_vol import FlatVol
 from jaxpricer.engines.fourier import refinement
-from jaxpricer.engines.fourier.contour import Contour
 from jaxpricer.engines.fourier.cosine import Cosine
 from jaxpricer.engines.fourier.devices import TileKernel
 from jaxpricer.engines.fourier.greeks import NAMED_GREEKS, Routes, greek_tile
@@ -26,12 +25,13 @@ from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.engines.simulation.valuation import Control, simulate_legs
 from jaxpricer.models import Model
 from jaxpricer.models.names import parameters
+from jaxpricer.models.transform import Solver
 from jaxpricer.products import Payoff, Product
 from jaxpricer.runtime.compiling import as_jax_arrays
 
 # An implied volatility's relative error: above the first it is undetermined, and above the last worth a contour.
 _UNDETERMINED = 1e-3
-_UNDETERMINED_BY_SIMULATION = 0.05
+_UNDETERMINED_IF_ROUGH = 0.05  # by simulation or the expansion
 _WORTH_A_CONTOUR = 5e-5
 
 
@@ -103,22 +103,18 @@ class Pricer:
         self.in_batch = in_batch
         self.tolerance = None if tolerance is None else as_numbers("tolerance", tolerance, POSITIVE)
         self.simulation: MonteCarlo | None = None
-        self.attempts: tuple[Fourier, ...] = ()
+        self.ladder = refinement.Ladder(Cosine())
         if isinstance(method, MonteCarlo):
             self.simulation = method
         elif method == "mc":
             self.simulation = MonteCarlo()
         else:
-            self.attempts = refinement.attempts(method, model)
+            self.ladder = refinement.ladder(method, model, has_own_tolerance=tolerance is not None)
 
     @property
-    def first_settings(self) -> Cosine | Contour:
+    def solver(self) -> Solver:
         """Of a Fourier method."""
-        return cast(Cosine | Contour, self.attempts[0])
-
-    @property
-    def solves_pde(self) -> bool:
-        return not self.simulation and self.model.solves_pde(self.first_settings.approximation)
+        return self.model.solver(self.ladder.approximation)
 
     def require_derivatives(self) -> None:
         if self.simulation:
@@ -129,7 +125,7 @@ class Pricer:
         if book.payoff is Payoff.PATH:
             raise InputError(f"{type(product).__name__} depends on the path, so it needs the method 'mc'")
         return FourierRun(
-            function, self.model, book, self.attempts, self.tolerance, smooth=smooth, in_batch=self.in_batch
+            function, self.model, book, self.ladder, self.tolerance, smooth=smooth, in_batch=self.in_batch
         )
 
     def value_legs(self, product: Product) -> tuple[Book, LegValues]:
@@ -170,15 +166,15 @@ class Pricer:
         if self.simulation:
             book, legs = self.value_legs(product)
             found = flat_vol(book, legs)
-            limit = _UNDETERMINED_BY_SIMULATION
+            limit = _UNDETERMINED_IF_ROUGH
         else:
             run = self.fourier_run(value_tile, product)
             book = run.book
             # A PDE's error estimate is the same for every strike, and a contour's solves cost far more.
-            wings = _Wings(book, threshold=_UNDETERMINED if self.solves_pde else _WORTH_A_CONTOUR)
-            legs = run.results(wants_contour=wings.are_loose)
+            wings = _Wings(book, threshold=_UNDETERMINED if self.solver is Solver.PDE else _WORTH_A_CONTOUR)
+            legs = run.results(wants_more=wings.are_loose)
             found = wings.flat_vol(legs)
-            limit = _UNDETERMINED
+            limit = _UNDETERMINED_IF_ROUGH if self.solver is Solver.EXPANSION else _UNDETERMINED
         return summarise(book, legs), book.nan_if_invalid(found.vol * nan_where(~(found.relative_error <= limit)))
 
     def greek_columns(self) -> list[str]:

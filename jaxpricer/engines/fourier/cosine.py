@@ -184,7 +184,7 @@ class _Series(NamedTuple):
     def _last_usable(self, k: Array, ceiling: Array) -> tuple[Array, Array]:
         """The sum ends where a solved transform is no longer known, or an approximate one grows; and if it does."""
         reach = self.line.reach
-        last = jnp.full_like(self.spacing, jnp.inf) if reach is None else reach[:, None] / self.spacing
+        last = jnp.full_like(self.spacing, jnp.inf) if reach is None else jnp.maximum(reach[:, None] / self.spacing, 1)
         if not self.may_grow:
             return last, jnp.zeros(last.shape, bool)
         falls = ceiling[:, 1:] <= ceiling[:, :-1] * (1 + 1e-12)

@@ -1,38 +1,61 @@
-"""From a method's name to its settings, the finer ones to which an eager call may move, and the default tolerance."""
+"""From a method's name to its settings, the finer ones to which a call may move, and the default tolerance."""
 
 import dataclasses
 import functools
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
+from jaxpricer.core.piecewise import knots_of
 from jaxpricer.engines.fourier.contour import Contour
 from jaxpricer.engines.fourier.cosine import Cosine
 from jaxpricer.engines.fourier.settings import APPROXIMATIONS, Fourier
 from jaxpricer.models import Model
+from jaxpricer.models.transform import Solver
 from jaxpricer.products import Payoff
 
 Settings = TypeVar("Settings", bound=Fourier)
 
-_TOLERANCE = 1e-8
-_PDE_TOLERANCE = 2e-6
-_PDE_DIGITAL_TOLERANCE = 1e-5
+_TOLERANCES = {Solver.CLOSED_FORM: 1e-8, Solver.EXPANSION: 5e-3, Solver.PDE: 2e-6}
+_DIGITAL_TOLERANCES = _TOLERANCES | {Solver.EXPANSION: 2e-2, Solver.PDE: 1e-5}
+_MANY_TERMS = 2**15
+_EXPANSION = Cosine(approximation="expansion", terms=_MANY_TERMS)
 
 
-def attempts(method: str | Fourier, model: Model) -> tuple[Fourier, ...]:
-    """The settings to try in turn. Those that the caller gave are the only ones."""
+class Ladder(NamedTuple):
+    """The settings to try in turn, on the prices that have not yet met their tolerance."""
+
+    first: Fourier
+    fallback: Fourier | None = None
+    """Where the first only stands in for the transform that was asked for. A traced call holds this one too."""
+    finer: tuple[Fourier, ...] = ()
+    """For eager calls."""
+
+    @property
+    def approximation(self) -> str | None:
+        """The one that was asked for."""
+        return (self.fallback or self.first).approximation
+
+    @property
+    def retries(self) -> tuple[Fourier, ...]:
+        return self.finer if self.fallback is None else (self.fallback, *self.finer)
+
+
+def ladder(method: str | Fourier, model: Model, has_own_tolerance: bool) -> Ladder:
+    """Settings that the caller gave are the only ones."""
     if isinstance(method, Fourier):
         model.check_approximation(method.approximation)
-        return (method,)
+        return Ladder(method)
     approximation = method if method in APPROXIMATIONS else None
     model.check_approximation(approximation)
-    if model.solves_pde(approximation):
-        return _with_pde(method == "contour")
+    solver = model.solver(approximation)
+    if solver is Solver.PDE:
+        return _with_pde(method == "contour", is_plain=not has_own_tolerance and not len(knots_of(model)))
+    if solver is Solver.EXPANSION:  # no finer setting takes its bias away
+        return Ladder(_EXPANSION)
     return _in_closed_form(method == "contour", approximation)
 
 
-def default_tolerance(payoff: Payoff, solves_pde: bool) -> float:
-    if not solves_pde:
-        return _TOLERANCE
-    return _PDE_DIGITAL_TOLERANCE if payoff is Payoff.DIGITAL else _PDE_TOLERANCE
+def default_tolerance(payoff: Payoff, solver: Solver) -> float:
+    return _DIGITAL_TOLERANCES[solver] if payoff is Payoff.DIGITAL else _TOLERANCES[solver]
 
 
 def _finer(settings: Settings) -> Settings:
@@ -44,18 +67,27 @@ def _finest(settings: Settings) -> Settings:
 
 
 @functools.cache
-def _with_pde(contour_only: bool) -> tuple[Fourier, ...]:
+def _with_pde(contour_only: bool, is_plain: bool) -> Ladder:
+    """Short, so that a price that cannot be had is refused soon.
+
+    Args:
+        contour_only: Whether the method is "contour".
+        is_plain: The parameters are constant and the tolerance is the default, for which a coarse grid will do.
+    """
     finer_contour = _finer(Contour(points=4096))
     if contour_only:
-        return Contour(points=1024), finer_contour, _finest(Contour(points=16384))
-    # With `rho` near 1 it is the highest modes that go wrong, and a coarser grid does better.
-    coarse = Cosine(terms=2**15, grid=14, steps=12, frequencies=40)
-    return Cosine(), coarse, _finer(Cosine(terms=2**15)), finer_contour, _finest(Cosine(terms=2**17))
+        return Ladder(Contour(points=1024), finer=(finer_contour,))
+    usual = Cosine(terms=_MANY_TERMS)
+    finer = _finer(Cosine(terms=2**17))
+    if is_plain:
+        return Ladder(_EXPANSION, Cosine(terms=_MANY_TERMS, grid=15, steps=6, frequencies=20), (usual, finer))
+    return Ladder(_EXPANSION, usual, (finer, finer_contour))
 
 
 @functools.cache
-def _in_closed_form(contour_only: bool, approximation: str | None) -> tuple[Fourier, ...]:
-    ladder: list[Fourier] = [Contour(), _finer(Contour(points=2048)), _finest(Contour(points=8192))]
+def _in_closed_form(contour_only: bool, approximation: str | None) -> Ladder:
+    rungs: list[Fourier] = [Contour(), _finer(Contour(points=2048)), _finest(Contour(points=8192))]
     if not contour_only:
-        ladder = [Cosine(), *ladder, _finest(Cosine(terms=2**18))]
-    return tuple(dataclasses.replace(settings, approximation=approximation) for settings in ladder)
+        rungs = [Cosine(), *rungs, _finest(Cosine(terms=2**18))]
+    first, *finer = (dataclasses.replace(settings, approximation=approximation) for settings in rungs)
+    return Ladder(first, finer=tuple(finer))

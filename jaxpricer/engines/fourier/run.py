@@ -18,13 +18,14 @@ from jaxpricer.engines.fourier.settings import Fourier
 from jaxpricer.engines.fourier.tile import SMALL_TILE, Job
 from jaxpricer.engines.tiling import Layout, TileSizes, arrange
 from jaxpricer.models import Model
+from jaxpricer.models.transform import Solver
 from jaxpricer.products import Legs
 from jaxpricer.runtime.compiling import as_jax_arrays, spin_until_ready
 
-_BLOWN_UP = 1e12  # an error estimate that only a PDE solve gone unstable gives
-
 _CLOSED_FORM = TileSizes(row_cost=150, rows=(4, 10, 20, 40), widths=(8, 32, 256, 2048))
 _CLOSED_FORM_IN_BATCH = _CLOSED_FORM._replace(rows=(20,), widths=(8, 256, 1024))  # fewer, so that few compile
+_EXPANSION = TileSizes(row_cost=600, rows=(2, 10, 40), widths=(8, 32, 256, 2048))
+_EXPANSION_IN_BATCH = _EXPANSION._replace(rows=(20,), widths=(8, 256, 2048))
 _PDE = TileSizes(row_cost=20_000, rows=(1,), widths=(64, 2048), most_rows=4)
 _CONTOUR = TileSizes(row_cost=1, rows=(32,), widths=(1,))
 _CONTOUR_PDE = TileSizes(row_cost=1, rows=(1,), widths=(1,), most_rows=4)
@@ -53,21 +54,21 @@ class FourierRun(Generic[Result]):
         function: devices.TileKernel[Result],
         model: Model,
         book: Book,
-        attempts: tuple[Fourier, ...],
+        ladder: refinement.Ladder,
         tolerance: Array | None,
         *,
         smooth: bool = False,
         in_batch: bool = False,
     ) -> None:
         book.check_spot(model)
-        first = attempts[0]
+        first = ladder.first
         self.function = function
         self.model = model.undated()
         self.book = book
-        self.finer = attempts[1:]
+        self.ladder = ladder
         self.job = Job(book.payoff, book.tilt, first, smooth)
         self.in_batch = in_batch
-        default = refinement.default_tolerance(book.payoff, model.solves_pde(first.approximation))
+        default = refinement.default_tolerance(book.payoff, model.solver(ladder.approximation))
         self.tolerance = cast(Array, default if tolerance is None else tolerance)
         self.is_eager = not (book.is_empty or book.is_traced or is_traced(model, tolerance))
         if self.is_eager:  # the first attempt is queued at once
@@ -86,34 +87,35 @@ class FourierRun(Generic[Result]):
         all_ok = not any(np.count_nonzero(np.asarray(tile.status)) for tile in self.tile_results)
         return prices if all_ok else None
 
-    def results(self, wants_contour: Callable[[Result], np.ndarray] | None = None) -> Result:
+    def results(self, wants_more: Callable[[Result], np.ndarray] | None = None) -> Result:
         """For each flat leg: NumPy arrays from an eager call, and otherwise traced ones.
 
         Args:
-            wants_contour: Picks, among the results so far, those that are within the tolerance but worth a contour.
+            wants_more: Picks, among the results so far, those that are within the tolerance but worth the true
+                transform, or a contour.
         """
         if self.book.is_empty:
             return self._no_results()
         if not self.is_eager:
             return self._traced_results()
         results = _gathered(self.layout, self.tile_results)
-        for settings in self.finer:
+        for settings in self.ladder.retries:
             again = np.asarray(results.status == Status.INACCURATE.value)
-            if wants_contour and isinstance(settings, Contour):
-                again |= wants_contour(results)
-            if settings.grid < self.job.settings.grid:  # a coarser grid is only for a solve that blew up
-                again &= ~(results.error < _BLOWN_UP)
+            if wants_more and (settings is self.ladder.fallback or isinstance(settings, Contour)):
+                again |= wants_more(results)
             if again.any():
                 chosen = np.flatnonzero(again)
                 _keep_better(results, chosen, self._retry(chosen, settings))
         return results
 
     def _sizes(self, settings: Fourier) -> TileSizes:
-        solves_pde = self.model.solves_pde(settings.approximation)
+        solver = self.model.solver(settings.approximation)
         if isinstance(settings, Contour):
-            return _CONTOUR_PDE if solves_pde else _CONTOUR
-        if solves_pde:
+            return _CONTOUR_PDE if solver is Solver.PDE else _CONTOUR
+        if solver is Solver.PDE:
             return _PDE
+        if solver is Solver.EXPANSION:
+            return _EXPANSION_IN_BATCH if self.in_batch else _EXPANSION
         return _CLOSED_FORM_IN_BATCH if self.in_batch else _CLOSED_FORM
 
     def _run(self, job: Job, tiles: Legs) -> list[Result]:
@@ -126,9 +128,9 @@ class FourierRun(Generic[Result]):
         return _gathered(layout, self._run(dataclasses.replace(self.job, settings=settings), tiles))
 
     def _traced_results(self) -> Result:
-        job = dataclasses.replace(self.job, reversible=True)
+        job = dataclasses.replace(self.job, reversible=True, fallback=self.ladder.fallback)
         widths = (1,) if isinstance(job.settings, Contour) else None
-        layout, tiles = self.book.tiled(self._sizes(job.settings)._replace(rows=None, widths=widths))
+        layout, tiles = self.book.tiled(self._sizes(job.fallback or job.settings)._replace(rows=None, widths=widths))
 
         def on_tile(tile: Legs) -> Result:
             return self.function(job, self.model, tile, self.tolerance)

@@ -10,7 +10,7 @@ from jaxpricer.core.errors import unknown
 from jaxpricer.core.ranges import check_count
 from jaxpricer.models.transform import Moment, Resolution, Transform
 
-APPROXIMATIONS = ("h1hw", "proxy", "freeze1", "freeze2")
+APPROXIMATIONS = ("expansion", "h1hw", "proxy", "freeze1", "freeze2")
 LEAST_POINTS = 8
 _LEAST_STEPS = 3
 

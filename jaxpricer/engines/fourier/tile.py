@@ -1,6 +1,9 @@
 """From one tile of legs to their values, errors and statuses."""
 
 import dataclasses
+import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -13,8 +16,8 @@ from jaxpricer.engines.book import LegValues
 from jaxpricer.engines.fourier.settings import Answer, Fourier, Request
 from jaxpricer.models import Model
 from jaxpricer.models.names import check_single
-from jaxpricer.models.transform import Dates, Transform
-from jaxpricer.numerics import black, elementary
+from jaxpricer.models.transform import Dates, Solver, Transform
+from jaxpricer.numerics import black, elementary, loops
 from jaxpricer.numerics.special import safe_sqrt
 from jaxpricer.products import Legs, Payoff
 from jaxpricer.runtime import Work, kernel
@@ -26,10 +29,10 @@ _FEW_ROWS = 10
 _NO_VARIANCE = 1e-24
 _NEVER_REACHED = 1e-100  # stands for a strike of zero
 
-# What the series aims at: shares of the tolerance, and at most this where terms cost little beside a PDE.
+# What the series aims at: shares of the tolerance, and at most this where terms cost little beside the transform.
 _PRICE_AIM = 0.5
 _GREEKS_AIM = 0.005
-_PDE_AIM = 5e-10
+_HIGHEST_AIMS = {Solver.CLOSED_FORM: math.inf, Solver.EXPANSION: 1e-7, Solver.PDE: 5e-10}
 
 
 @jax.tree_util.register_static
@@ -44,6 +47,8 @@ class Job:
     """Second derivatives must be accurate too."""
     reversible: bool = False
     """Reverse-mode derivatives may be asked for."""
+    fallback: Fourier | None = None
+    """For the legs that miss their tolerance. It is run only if there are any."""
 
 
 class CurveReadings(NamedTuple):
@@ -64,7 +69,7 @@ class CurveReadings(NamedTuple):
 def _work(job: Job, model: Model, legs: Legs, _: Array) -> Work:
     if legs.expiry.size > _FEW_ROWS or legs.strike.size > SMALL_TILE:
         return Work.ORDINARY
-    return Work.INTRICATE if model.solves_pde(job.settings.approximation) else Work.SMALL
+    return Work.SMALL if model.solver(job.settings.approximation) is Solver.CLOSED_FORM else Work.ORDINARY
 
 
 @kernel(_work)
@@ -83,8 +88,8 @@ def value_on_curves(
 ) -> LegValues:
     """As `value_tile`, with the curves already read, and any `noise` for `Transform.with_noise`."""
     spot = model.spot_or_one
-    is_valid = model.is_valid()
-    is_covered = model.covers(legs.expiry)
+    is_valid = jnp.asarray(model.is_valid())
+    is_covered = jnp.asarray(model.covers(legs.expiry))
     reference = lax.stop_gradient(jnp.asarray(spot)) if legs.base is None else legs.base
     start = legs.start
     if start is not None:
@@ -97,61 +102,105 @@ def value_on_curves(
     moneyness = legs.strike / forward
     x = fusion_barrier(elementary.log(jnp.where(legs.strike > 0, moneyness, _NEVER_REACHED)))
 
-    transform = model.transform(Dates(start, legs.expiry, job.tilt), job.settings)
-    if noise is not None:
-        transform = transform.with_noise(*noise)
+    size = annuity if job.payoff is Payoff.DIGITAL else annuity * forward
+
+    def attempt(settings: Fourier) -> _Attempt:
+        transform = model.transform(Dates(start, legs.expiry, job.tilt), settings)
+        if noise is not None:
+            transform = transform.with_noise(*noise)
+        aim = tolerance * (_GREEKS_AIM if job.smooth else _PRICE_AIM)
+        aim = jnp.minimum(aim, _HIGHEST_AIMS[model.solver(settings.approximation)])
+        return _attempt(job, settings, transform, _Strikes(x, moneyness, legs.sign), is_valid, aim, tolerance)
+
+    found = attempt(job.settings)
+    if job.fallback is not None:
+        found = _or_else(found, is_valid & is_covered[:, None], functools.partial(attempt, job.fallback))
+
+    status = jnp.where(found.exploded, Status.INFINITE.value, Status.OK.value)
+    status = jnp.where(is_covered[:, None], status, Status.INVALID_TRADE.value)
+    status = jnp.where(is_valid, status, Status.INVALID_MODEL.value)
+    is_usable = status == Status.OK.value
+    one_or_nan = fusion_barrier(nan_where(~(is_usable & found.is_accurate & jnp.isfinite(found.value * size))))
+    failure = jnp.where(is_usable, jnp.where(found.diverged, Status.DIVERGES.value, Status.INACCURATE.value), status)
+    return LegValues(
+        value=size * one_or_nan * found.value,
+        error=found.error * abs(lax.stop_gradient(size)),
+        status=jnp.where(one_or_nan == 1, Status.OK.value, failure).astype(jnp.int8),
+        unit=size * found.whole,
+        log_moneyness=found.x,
+        time_value=found.time_value * one_or_nan * (1 / found.whole),
+    )
+
+
+class _Strikes(NamedTuple):
+    x: Array
+    """The log of the moneyness, kept finite."""
+    moneyness: Array
+    """Over the ratio of the forwards."""
+    sign: Array
+
+
+class _Attempt(NamedTuple):
+    """Undiscounted values by one setting, before any is made NaN."""
+
+    value: Array
+    time_value: Array
+    error: Array
+    whole: Array
+    """The value of the index, or of 1 for a digital."""
+    x: Array
+    is_accurate: Array
+    exploded: Array
+    diverged: Array
+
+
+def _attempt(
+    job: Job, settings: Fourier, transform: Transform, strikes: _Strikes, is_valid: Array, aim: Array, tolerance: Array
+) -> _Attempt:
     is_certain = lax.stop_gradient(transform.variance) < _NO_VARIANCE
     request = Request(
-        x=x,
+        x=strikes.x,
         is_digital=job.payoff is Payoff.DIGITAL,
         deviation=lax.stop_gradient(jnp.sqrt(jnp.where(is_certain, 1.0, transform.variance))),
         wanted=~is_certain & is_valid,
-        aim=_aim(job, model, tolerance),
+        aim=aim,
         smooth=job.smooth,
         reversible=job.reversible,
     )
-    answer = _invert(job, transform, request)
+    answer = _invert(job.payoff, settings, transform, request)
 
     # With two dates the underlying's mean is not the ratio of the forwards, and the strike is measured from the mean.
     log_ends = answer.ends.log.real
     mass = jnp.exp(log_ends[:, :1])
     mean = jnp.exp(log_ends[:, 1:])
-    x = x - (log_ends[:, 1:] - log_ends[:, :1])
-    size = annuity if request.is_digital else annuity * forward
+    x = strikes.x - (log_ends[:, 1:] - log_ends[:, :1])
     whole = mass if request.is_digital else mean
     no_time_value = is_certain[:, None] | (job.payoff is Payoff.SWAP)
-    option = _wanted_side(job.payoff, answer, legs.sign, x, mass * moneyness, whole, no_time_value)
-
-    status = jnp.where(answer.ends.exploded.any(1, keepdims=True), Status.INFINITE.value, Status.OK.value)
-    status = jnp.where(is_covered[:, None], status, Status.INVALID_TRADE.value)
-    status = jnp.where(is_valid, status, Status.INVALID_MODEL.value)
-    is_usable = status == Status.OK.value
-    is_accurate = (option.error <= tolerance * option.tolerance_scale) & jnp.isfinite(option.value * size)
-    one_or_nan = fusion_barrier(nan_where(~(is_usable & is_accurate)))
-    failure = jnp.where(is_usable, jnp.where(answer.diverged, Status.DIVERGES.value, Status.INACCURATE.value), status)
-    return LegValues(
-        value=size * one_or_nan * option.value,
-        error=option.error * abs(lax.stop_gradient(size)),
-        status=jnp.where(one_or_nan == 1, Status.OK.value, failure).astype(jnp.int8),
-        unit=size * whole,
-        log_moneyness=x,
-        time_value=option.time_value * one_or_nan * (1 / whole),
-    )
+    option = _wanted_side(job.payoff, answer, strikes.sign, x, mass * strikes.moneyness, whole, no_time_value)
+    is_accurate = option.error <= tolerance * option.tolerance_scale
+    exploded = answer.ends.exploded.any(1, keepdims=True)
+    return _Attempt(option.value, option.time_value, option.error, whole, x, is_accurate, exploded, answer.diverged)
 
 
-def _aim(job: Job, model: Model, tolerance: Array) -> Array:
-    aim = tolerance * (_GREEKS_AIM if job.smooth else _PRICE_AIM)
-    return jnp.minimum(aim, _PDE_AIM) if model.solves_pde(job.settings.approximation) else aim
+def _or_else(first: _Attempt, is_wanted: Array, second: Callable[[], _Attempt]) -> _Attempt:
+    """The second attempt for the legs that the first missed."""
+    is_missed = is_wanted & ~first.is_accurate & ~first.exploded
+    first = jax.tree.map(lambda field: jnp.broadcast_to(field, is_missed.shape), first)
+
+    def mended() -> _Attempt:
+        return jax.tree.map(lambda new, old: jnp.where(is_missed, new, old), second(), first)
+
+    return lax.cond(loops.anywhere(is_missed), mended, lambda: first)
 
 
-def _invert(job: Job, transform: Transform, request: Request) -> Answer:
+def _invert(payoff: Payoff, settings: Fourier, transform: Transform, request: Request) -> Answer:
     """A swap needs only the transform's ends, and a normal transform has Black's formula."""
-    if job.payoff is not Payoff.SWAP and not transform.is_normal:
-        return job.settings.invert(transform, request)
+    if payoff is not Payoff.SWAP and not transform.is_normal:
+        return settings.invert(transform, request)
     zero = jnp.zeros_like(request.x)
     never = jnp.zeros(request.x.shape, bool)
     ends = transform.line(zero[:, 0], zero[:, 0] + 1).ends
-    if job.payoff is Payoff.SWAP:
+    if payoff is Payoff.SWAP:
         return Answer(zero, never, zero, never, ends)
     x = request.x - (ends.log[:, 1:] - ends.log[:, :1]).real
     terms = x, safe_sqrt(transform.variance)[:, None], jnp.where(x >= 0, 1.0, -1.0)

@@ -18,7 +18,7 @@ from jaxpricer.models.hybrid.dynamics import HybridDynamics
 from jaxpricer.models.jumps import Jumps
 from jaxpricer.models.model import Model
 from jaxpricer.models.rates import Factor
-from jaxpricer.models.transform import Dates, Resolution, Transform
+from jaxpricer.models.transform import Dates, Resolution, Solver, Transform
 from jaxpricer.models.volatility import SmileSummary, Volatility
 from jaxpricer.numerics.cholesky import ROUNDING, cholesky
 
@@ -118,13 +118,17 @@ class Hybrid(Model):
 
     def check_approximation(self, approximation: str | None) -> None:
         if approximation in ("freeze1", "freeze2"):
-            raise InputError(f"method {approximation!r} is for the Mercurio-Moreni model; use 'auto' or 'h1hw'")
+            raise InputError(
+                f"method {approximation!r} is for the Mercurio-Moreni model; use 'auto', 'expansion' or 'h1hw'"
+            )
 
     def fast_approximation(self) -> str:
         return "proxy"
 
-    def solves_pde(self, approximation: str | None) -> bool:
-        return approximation is None and self.volatility.needs_pde_with_rates and self.has_correlated_rates
+    def solver(self, approximation: str | None) -> Solver:
+        if not (self.volatility.needs_pde_with_rates and self.has_correlated_rates):
+            return Solver.CLOSED_FORM
+        return {None: Solver.PDE, "expansion": Solver.EXPANSION}.get(approximation, Solver.CLOSED_FORM)
 
     def control_model(self) -> Hybrid | None:
         """With the rates independent of the index and its volatility."""

@@ -6,7 +6,7 @@ for them. Arrays run over segments of time, then quadrature nodes if any, then r
 """
 
 from jaxpricer.models.transform.clock import Clock, Dates
-from jaxpricer.models.transform.problem import Coefficients, Problem, Resolution
+from jaxpricer.models.transform.problem import Coefficients, Problem, Resolution, Solver
 from jaxpricer.models.transform.solution import Moment, Transform
 
-__all__ = ["Clock", "Coefficients", "Dates", "Moment", "Problem", "Resolution", "Transform"]
+__all__ = ["Clock", "Coefficients", "Dates", "Moment", "Problem", "Resolution", "Solver", "Transform"]

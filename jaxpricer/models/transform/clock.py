@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxpricer.core.piecewise import TimeDependent, on_pieces
+from jaxpricer.core.types import Values
 
 
 class Dates(NamedTuple):
@@ -61,6 +62,6 @@ class Clock(NamedTuple):
     def on_segments(self, parameter: TimeDependent) -> Array:
         return on_pieces(parameter, self.knots, self.piece)
 
-    def times(self, fractions: np.ndarray) -> Array:
+    def times(self, fractions: Values) -> Array:
         """The calendar times that lie these fractions of each segment before its end."""
         return self.end[:, None] - self.length[:, None] * fractions[None, :, None]

@@ -1,6 +1,7 @@
 """The five coefficients that a model hands to its volatility, and the joining of the solution's parts."""
 
 import dataclasses
+import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,12 +17,21 @@ from jaxpricer.numerics.special import abs_squared
 from jaxpricer.runtime.fusion import materialise
 
 
+class Solver(enum.Enum):
+    """How a transform is found, which decides the size of its tiles and its default tolerance."""
+
+    CLOSED_FORM = enum.auto()
+    """With integrals over time at most."""
+    EXPANSION = enum.auto()
+    PDE = enum.auto()
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Resolution:
     """Which transform to compute, and how finely."""
 
     approximation: str | None = None
-    """None for the model's true transform; else "h1hw", "proxy", "freeze1" or "freeze2"."""
+    """None for the model's true transform; else "expansion", "h1hw", "proxy", "freeze1" or "freeze2"."""
     nodes: int = 32
     """Of each integral over time."""
     grid: int = 18
@@ -29,7 +39,7 @@ class Resolution:
     steps: int = 7
     """Of the PDE's time axis."""
     frequencies: int = 24
-    """At which the PDE is solved."""
+    """At which the PDE is solved. The expansion takes half as many, and half the nodes."""
 
 
 class Coefficients(NamedTuple):

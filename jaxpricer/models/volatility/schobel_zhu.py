@@ -131,11 +131,12 @@ def _retreat(later: _Exponent, segment: Segment, s: Array, rule: quadrature.Rule
     b1 = sigma * evaluate(segment.q1, s)[None] - as_complex(process.kappa)
     fractions = np.append(rule.nodes, 1.0)[:, None, None]
     start = None if starts_at_zero else later.d[None]
-    d = riccati.step(2 * process.sigma**2, 2 * b1, evaluate(segment.p2, s)[None], start, process.length * fractions)
+    p2 = evaluate(segment.p2, s)[None]
+    d = riccati.step(2 * process.sigma**2, 2 * b1, p2, start, process.length * fractions, process.length)
 
-    # `damping * C` has a constant coefficient. One rate must serve the whole segment, so restate `damping` for it.
-    rate = d.rate[-1]
-    damping = d.damping * _exp_of_small((d.rate - rate[None]) * length * fractions.astype(complex))
+    # `damping * C` has a constant coefficient.
+    rate = d.rate[0]
+    damping = d.damping
     forcing = 2 * b0 * d.value[:-1] + evaluate_terms(segment.p1, s)
     damped_c = collocation.relax(rate * length[0], length * damping[:-1] * forcing, later.c)
     c = damped_c.at_nodes * reciprocal(damping[:-1])
@@ -146,11 +147,6 @@ def _retreat(later: _Exponent, segment: Segment, s: Array, rule: quadrature.Rule
         exploded=later.a.exploded | d.exploded[-1],
     )
     return _Exponent(a, damped_c.at_end * reciprocal(damping[-1]), d.value[-1])
-
-
-def _exp_of_small(exponent: Array) -> Array:
-    """For the difference between two ways of splitting off a rate, which is below 0.004."""
-    return 1 + exponent * (1 + exponent / 2 * (1 + exponent / 3 * (1 + exponent / 4)))
 
 
 class _Moments(NamedTuple):

@@ -10,40 +10,67 @@ Radau IIA in time. Arrays run over rows, stages, `y` and `s`.
 import functools
 import math
 import operator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpricer.core.types import Values
 from jaxpricer.models.transform import Problem
-from jaxpricer.models.transform.polynomials import evaluate_terms
+from jaxpricer.models.transform.sampling import Sampler, Stencil
+from jaxpricer.models.volatility.heston.grid import Axis, Grid
+from jaxpricer.models.volatility.heston.tilt import Tilt, tilt_on
 from jaxpricer.models.volatility.segment import Process, Segment
-from jaxpricer.models.volatility.variance import Variance, affine
-from jaxpricer.models.volatility.variance.moments import moments
+from jaxpricer.models.volatility.variance import Variance
 from jaxpricer.numerics import collocation, loops
-from jaxpricer.numerics.special import as_complex, reciprocal, scale_by
+from jaxpricer.numerics.special import abs_squared, as_complex, reciprocal, scale_by
 from jaxpricer.runtime.fusion import materialise
 
 _STAGES = 3
 _NEWTON_ITERATIONS = 4
-_STEP_GRADING = 1.8  # steps start small, where `D` moves fastest
+_GRADING = 1.8  # steps start small, where `D` moves fastest
+_TWO_DATE_GRADING = 2.4
+_LEAST_STEPS = 3  # in a segment
+_NEGLIGIBLE = 1e-9
+_DEGREE = 7
+_BLOWN_UP = 1e6
 
-# The grid's shape. `scripts/stress.py rates` holds these to account.
-_TOP_IN_DEVIATIONS = 4.5  # above 1.2 times the mean path
-_EVEN_UP_TO = 2.0  # times the mean volatility
-_NARROW_RATIO = 3.5  # a top below this many times the mean volatility makes the whole grid even
-_SWITCH_SHARPNESS = 20
+
+class _Scheme(NamedTuple):
+    """A discretisation. The check is padded to the size of the best, so that one program runs both."""
+
+    axis: Axis
+    edges: Values
+    """Of the steps, as fractions of a segment."""
+
+    @classmethod
+    def of(cls, size: int, steps: int, padded_size: int, padded_steps: int, grading: float) -> Self:
+        edges = np.minimum(np.arange(padded_steps + 1) / steps, 1) ** grading
+        return cls(Axis.of(size, padded_size), edges)
 
 
-class _Grid(NamedTuple):
-    """Each row's nodes in `y`, its derivative matrices, and the weights that read off today's value."""
+def sampler(variance: Variance, problem: Problem) -> Sampler:
+    """Its check is coarser in volatility, time and frequency."""
+    resolution = problem.resolution
+    size = resolution.grid
+    steps = _steps_in_a_segment(problem)
+    grading = _TWO_DATE_GRADING if problem.two_dates else _GRADING
+    best = _Scheme.of(size, steps, size, steps, grading)
+    check = _Scheme.of(size - 2, steps - 1, size, steps, grading)
+    schemes = jax.tree.map(lambda *both: np.stack(both), best, check)
+    solve = functools.partial(jax.vmap(functools.partial(_solve, variance, problem)), schemes)
+    count = resolution.frequencies
+    return Sampler(solve, Stencil(count, _DEGREE), Stencil(count - 1, _DEGREE), _NEGLIGIBLE, may_resonate=True)
 
-    y: Array
-    first: Array
-    second: Array
-    first_over_y: Array
-    today: Array
+
+def _steps_in_a_segment(problem: Problem) -> int:
+    """Many short segments need fewer each. Before a start date `D` falls steeply from a high value, which needs more."""
+    steps = problem.resolution.steps
+    if problem.two_dates:
+        steps += steps // 2
+    return max(math.ceil(steps / math.sqrt(problem.clock.segments)), steps // 2, _LEAST_STEPS)
 
 
 class _Solution(NamedTuple):
@@ -52,99 +79,50 @@ class _Solution(NamedTuple):
     """Its change per year over the last step, from which Newton's method starts."""
 
 
-class _Forcing(NamedTuple):
-    """The coefficients that vary in time: `h'` gains `(drift + drift_slope y)/2 h_y + source y`."""
-
-    drift: Array
-    drift_slope: Array
-    source: Array
-
-
 class _Operator(NamedTuple):
-    """Those that do not, within a segment: `h'` gains `radial @ h + diffusion h_y^2`."""
+    """The terms that are constant within a segment: `h'` gains `radial @ h + diffusion h_y^2`."""
 
-    grid: _Grid
+    grid: Grid
     radial: Array
     diffusion: Array
 
 
-def solve(variance: Variance, problem: Problem, s: Array, is_check: bool) -> Array:
-    """`h` today. The check is coarser in every way, and has no derivatives."""
+def _solve(variance: Variance, problem: Problem, scheme: _Scheme, s: Array) -> Array:
+    """`h` today."""
     clock = problem.clock
-    size = problem.resolution.grid
-    steps = max(math.ceil(problem.resolution.steps / math.sqrt(clock.segments)), problem.resolution.steps // 2)
-    iterations = _NEWTON_ITERATIONS
-    if is_check:
-        size = size * 5 // 6
-        steps = max(steps * 3 // 4, 1)
-        iterations -= 1
-    edges = np.linspace(0, 1, steps + 1) ** _STEP_GRADING
-    fractions = (edges[:-1, None] + np.diff(edges)[:, None] * collocation.radau(_STAGES).nodes).ravel()
+    shares = jnp.diff(scheme.edges)
+    fractions = (scheme.edges[:-1, None] + shares[:, None] * collocation.radau(_STAGES).nodes[None]).ravel()
     _, p1, q0 = problem.coefficients(clock.times(fractions))
-    grid = _grid(variance, problem, size)
-    segments = Segment(Process.on(clock, variance), problem.p2, problem.q1, p1, q0)
-    if is_check:
-        grid, segments = lax.stop_gradient((grid, segments))
+    grid = Grid.of(variance, clock, scheme.axis)
 
     def retreat(later: tuple[Array, _Solution], segment: Segment) -> tuple[Array, _Solution]:
         later_d, solution = later
-        d = materialise(affine.solve_riccati(segment, s, later_d if clock.segments > 1 else None, fractions).value)
-        forcing = _forcing(segment, s, d)
-        by_step = _Forcing._make(
-            term.reshape(steps, _STAGES, *s.shape).swapaxes(1, 2)[..., None, :] for term in forcing
-        )
+        d, tilt = tilt_on(segment, s, later_d if clock.segments > 1 else None, fractions)
+        by_step = Tilt._make(term.reshape(-1, _STAGES, *s.shape).swapaxes(1, 2)[..., None, :] for term in tilt)
         kappa, theta, sigma, length = (value[:, None, None] for value in segment.process)
         radial = sigma**2 / 8 * grid.second + (kappa * theta / 2 - sigma**2 / 8) * grid.first_over_y
         fixed = _Operator(grid, radial, diffusion=sigma[..., None] ** 2 / 8)
 
-        def step(solution: _Solution, inputs: tuple[np.ndarray, _Forcing]) -> _Solution:
-            share, forcing = inputs
-            return _radau_step(solution, (share * length)[..., None], fixed, forcing, iterations)
+        def step(solution: _Solution, inputs: tuple[Array, Tilt]) -> _Solution:
+            share, tilt = inputs
+            return _radau_step(solution, (share * length)[..., None], fixed, tilt)
 
-        return d[-1], loops.fold(step, solution, (np.diff(edges), by_step))
+        return d.value[-1], loops.fold(step, solution, (shares, by_step))
 
-    zero = jnp.zeros((len(s), 1, size, s.shape[1]), complex)
+    zero = jnp.zeros((len(s), 1, grid.y.shape[1], s.shape[1]), complex)
+    segments = Segment(Process.on(clock, variance), problem.p2, problem.q1, p1, q0)
     _, today = loops.fold(retreat, (jnp.zeros_like(s), _Solution(zero, zero)), segments, reverse=True)
     return _along_y(grid.today[:, None], today.h)[:, 0, 0]
 
 
-def _forcing(segment: Segment, s: Array, d: Array) -> _Forcing:
-    sigma = segment.process.by_node_and_frequency().sigma
-    drift = jnp.broadcast_to(scale_by(evaluate_terms(segment.q0, s), sigma), d.shape)
-    drift_slope = affine.linear_coefficient(segment, s) + scale_by(d, sigma**2)
-    return _Forcing(drift, drift_slope, source=drift * d + evaluate_terms(segment.p1, s))
-
-
-def _grid(variance: Variance, problem: Problem, size: int) -> _Grid:
-    """Chebyshev points from 0 to well above the mean path, drawn towards 0 by a sinh."""
-    path = lax.stop_gradient(moments(variance, problem.clock.times(np.linspace(0, 1, 4))))
-    level = jnp.sqrt(path.mean)
-    top = (1.2 * level + _TOP_IN_DEVIATIONS * jnp.sqrt(path.scale)).max((0, 1))[:, None] + 1e-5
-    # Where the variance keeps near its mean, an even map keeps high modes from growing as `rho` nears 1.
-    usual = level.mean((0, 1))[:, None]
-    focus = _EVEN_UP_TO * usual * (1 + (_NARROW_RATIO * usual / top) ** _SWITCH_SHARPNESS) + 0.01 * top
-    rule = collocation.lobatto(size)
-    span = jnp.arcsinh(top / focus)
-    y = focus * jnp.sinh(span * rule.nodes[None])
-    stretch = (span * jnp.sqrt(focus**2 + y**2))[..., None]
-    first = rule.first[None] / stretch
-    second = (rule.second[None] - (span**2 * y)[..., None] * first) / stretch**2
-    first_over_y = jnp.concatenate([second[:, :1], first[:, 1:] / y[:, 1:, None]], 1)
-    # `h` is linear far out, so the top node has no diffusion and needs no boundary value.
-    second = second * (np.arange(size) < size - 1)[None, :, None].astype(float)
-    position_today = 2 * jnp.arcsinh(jnp.sqrt(variance.v0 + 1e-12 * top**2) / focus) / span - 1
-    today = jnp.cos(jnp.arccos(position_today) * np.arange(size + 1.0)[None]) @ rule.to_series
-    return _Grid(y, first, second, first_over_y, today)
-
-
-def _radau_step(solution: _Solution, dt: Array, fixed: _Operator, forcing: _Forcing, iterations: int) -> _Solution:
+def _radau_step(solution: _Solution, dt: Array, fixed: _Operator, tilt: Tilt) -> _Solution:
     """Newton's method with one Jacobian for all stages, which splits it into a small inverse for each."""
     grid = fixed.grid
     radau = collocation.radau(_STAGES)
     eigenvalues, eigenvectors = np.linalg.eig(radau.derivative)
     y = grid.y[:, None, :, None]
-    drift = (forcing.drift + scale_by(forcing.drift_slope, y)) / 2
-    source = scale_by(forcing.source, y)
+    drift = (tilt.drift + scale_by(tilt.drift_slope, y)) / 2
+    source = scale_by(tilt.source, y)
     first_and_radial = jnp.concatenate([grid.first, fixed.radial], 1)
     predicted = scale_by(solution.rate, dt * radau.nodes[None, :, None, None])
 
@@ -153,17 +131,21 @@ def _radau_step(solution: _Solution, dt: Array, fixed: _Operator, forcing: _Forc
     jacobian = as_complex(fixed.radial[:, None, :, :, None])
     jacobian += scale_by(advection[:, :, :, None], grid.first[:, None, :, :, None])
     shifts = (eigenvalues[:, None, None] * np.eye(grid.y.shape[1]))[None, ..., None]
-    inverses = _invert(lax.stop_gradient(shifts - scale_by(jacobian, dt[..., None])))
+    inverses = _rough_inverse(lax.stop_gradient(shifts - scale_by(jacobian, dt[..., None])))
 
     def improve(_: Array, change: Array) -> Array:
         slope, radial = jnp.split(materialise(_along_y(first_and_radial, solution.h + change)), 2, 2)
         wanted = scale_by(radial + (drift + scale_by(slope, fixed.diffusion)) * slope + source, dt)
         residual = wanted - _along_stages(radau.derivative, change)
         residual = materialise(_along_stages(np.linalg.inv(eigenvectors), residual))
-        return change + _along_stages(eigenvectors, materialise((inverses * residual[:, :, None]).sum(3)))
+        change += _along_stages(eigenvectors, materialise((as_complex(inverses) * residual[:, :, None]).sum(3)))
+        # A frequency that blows up is left out later, but an infinity would reach every derivative.
+        return jnp.where(abs_squared(change) < _BLOWN_UP**2, change, _BLOWN_UP)
 
-    change = loops.count_up(0, iterations, improve, predicted)[:, -1:]
-    return _Solution(solution.h + change, scale_by(change, 1 / jnp.where(dt > 1e-12, dt, 1.0)))
+    change = loops.count_up(0, _NEWTON_ITERATIONS, improve, predicted)[:, -1:]
+    is_idle = dt <= 1e-12
+    rate = jnp.where(is_idle, solution.rate, scale_by(change, 1 / jnp.where(is_idle, 1.0, dt)))
+    return _Solution(solution.h + change, rate)
 
 
 def _along_stages(matrix: np.ndarray, values: Array) -> Array:
@@ -178,19 +160,21 @@ def _along_y(matrices: Array, values: Array) -> Array:
     return lax.complex(*jnp.split(jnp.einsum("rij,rkju->rkiu", matrices, parts), 2, -1))
 
 
-def _invert(matrices: Array) -> Array:
-    """Gauss-Jordan over axes 2 and 3, without pivots: it only has to precondition.
+def _rough_inverse(matrices: Array) -> Array:
+    """Gauss-Jordan over axes 2 and 3, in single precision and without pivots: it only has to precondition.
 
     LAPACK would serve, but two of jaxlib's batched calls at once can deadlock a small thread pool.
     """
     index = np.arange(matrices.shape[2])
+    # With a unit diagonal, one update of rank one makes the pivot's row and column too, without cancellation.
+    per_diagonal = reciprocal(jnp.where(np.eye(len(index), dtype=bool)[None, None, :, :, None], matrices, 0).sum(3))
 
     def eliminate(k: Array, matrices: Array) -> Array:
-        in_row = (index == k).reshape(1, 1, -1, 1, 1)
-        in_column = (index == k).reshape(1, 1, 1, -1, 1)
-        row = lax.dynamic_index_in_dim(matrices, k, 2)
-        column = lax.dynamic_index_in_dim(matrices, k, 3)
-        row = jnp.where(in_column, 1.0, row) * reciprocal(lax.dynamic_index_in_dim(row, k, 3))
-        return jnp.where(in_row, row, jnp.where(in_column, 0.0, matrices) - column * row)
+        unit = (index == k).reshape(1, 1, -1, 1).astype(matrices.dtype)
+        row = lax.dynamic_index_in_dim(matrices, k, 2, keepdims=False)
+        column = lax.dynamic_index_in_dim(matrices, k, 3, keepdims=False)
+        row, column = materialise(((row + unit) * reciprocal(lax.dynamic_index_in_dim(row, k, 2)), column - unit))
+        return matrices - column[:, :, :, None] * row[:, :, None]
 
-    return loops.count_up(0, len(index), eliminate, matrices)
+    scaled = (matrices * per_diagonal[:, :, :, None]).astype(jnp.complex64)
+    return loops.count_up(0, len(index), eliminate, scaled) * per_diagonal[:, :, None].astype(jnp.complex64)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import ClassVar
 
 from jaxpricer.core.fields import CORRELATION_SEARCH, Role, number
@@ -10,10 +9,11 @@ from jaxpricer.core.piecewise import Piecewise
 from jaxpricer.core.ranges import CORRELATION, NON_NEGATIVE
 from jaxpricer.core.types import ArrayLike
 from jaxpricer.models.transform import Problem, Transform
+from jaxpricer.models.transform.sampling import sampled_transform
 from jaxpricer.models.volatility.base import SCALE_SEARCH, SmileSummary, Volatility
-from jaxpricer.models.volatility.heston.correction import corrected_line
+from jaxpricer.models.volatility.heston import expansion, pde
 from jaxpricer.models.volatility.variance import Variance, affine
-from jaxpricer.models.volatility.variance.moments import mean_root, mean_root_error
+from jaxpricer.models.volatility.variance.roots import mean_root, mean_root_error
 
 _EXTRA_LAPLACE_NODES = 4
 
@@ -50,10 +50,11 @@ class Heston(Variance, Volatility):
             nodes = problem.resolution.nodes + _EXTRA_LAPLACE_NODES
             level = mean_root(self, problem.node_times, nodes)
             return affine.frozen_transform(self, problem, level, mean_root_error(nodes))
-        proxy = affine.proxy_transform(self, problem)
         if problem.resolution.approximation == "proxy":
-            return proxy
-        return dataclasses.replace(proxy, true_line=corrected_line(self, problem, proxy))
+            return affine.proxy_transform(self, problem)
+        sampler = expansion.sampler if problem.resolution.approximation == "expansion" else pde.sampler
+        ceiling = affine.ceiling_transform(self, problem)
+        return sampled_transform(ceiling, affine.uncorrelated_transform(self, problem), sampler(self, problem))
 
     @classmethod
     def suggested_start(cls, smile: SmileSummary) -> dict[str, float]:

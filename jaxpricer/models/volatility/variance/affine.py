@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpricer.core.types import Values
 from jaxpricer.models.transform import Moment, Problem, Transform
-from jaxpricer.models.transform.polynomials import Term, evaluate, evaluate_terms, scale_terms
+from jaxpricer.models.transform.polynomials import Term, evaluate, evaluate_terms, multiply, scale_terms
 from jaxpricer.models.volatility.segment import Process, Segment
 from jaxpricer.models.volatility.variance.moments import moments
 from jaxpricer.models.volatility.variance.process import Variance
@@ -16,6 +17,7 @@ from jaxpricer.numerics.quadrature import Integral
 from jaxpricer.numerics.special import as_complex, decay_integral, scale_by
 
 _MOST_SHRINKAGE = 0.98
+_NEGLIGIBLE_LOG = 1e-100
 
 
 def uncorrelated_transform(variance: Variance, problem: Problem) -> Transform:
@@ -58,6 +60,36 @@ def proxy_transform(variance: Variance, problem: Problem) -> Transform:
     return problem.transform(normal_part, shrunk, (1 + change) * mean_part)
 
 
+def ceiling_transform(variance: Variance, problem: Problem) -> Transform:
+    """An upper estimate of the true transform's modulus, for real and complex `s`. It has no derivatives.
+
+    Far from `s = 0` the paths that matter have another variance than the usual, as the affine part shows. The
+    covariances with the rates go as its root.
+    """
+    p0, p1, q0 = problem.coefficients(problem.node_times)
+    level = moments(variance, problem.node_times).rough_mean_root
+    through_variance = [Term(term.weight, multiply(term.polynomial, problem.q1)) for term in q0]
+    rates, with_index, with_variance, mean_part = lax.stop_gradient(
+        (
+            problem.integrate(p0),
+            problem.integrate(scale_terms(p1, level)).value,
+            problem.integrate(scale_terms(through_variance, level)).value,
+            _mean_part(variance, problem),
+        )
+    )
+    affine_part = _affine_part(variance, problem, [])
+
+    def raised(s: Array) -> Moment:
+        moment = lax.stop_gradient(affine_part(s))
+        log = moment.log.real
+        usual = abs(evaluate(mean_part, s).real) + _NEGLIGIBLE_LOG
+        cross = jnp.maximum(evaluate(with_index, s).real, 0) + abs(evaluate(with_variance, s).real)
+        most = _MOST_SHRINKAGE * abs(log + evaluate(rates.value, s).real)
+        return moment._replace(log=as_complex(log + jnp.minimum(cross * jnp.sqrt(abs(log) / usual), most)))
+
+    return problem.transform(rates, raised, mean_part)
+
+
 def _mean_part(variance: Variance, problem: Problem) -> Array:
     """The integral of `p2 E[v]`."""
     kappa, theta, _, length = Process.on(problem.clock, variance)
@@ -72,7 +104,7 @@ def linear_coefficient(segment: Segment, s: Array) -> Array:
     return scale_by(evaluate(segment.q1, s)[None], process.sigma) - as_complex(process.kappa)
 
 
-def solve_riccati(segment: Segment, s: Array, later: Array | None, fractions: np.ndarray) -> riccati.Step:
+def solve_riccati(segment: Segment, s: Array, later: Array | None, fractions: Values) -> riccati.Step:
     """`D' = p2 + (sigma q1 - kappa) D + sigma^2 D^2 / 2`, these fractions of the segment back from `later`, or 0."""
     process = segment.process.by_node_and_frequency()
     return riccati.step(
@@ -81,6 +113,7 @@ def solve_riccati(segment: Segment, s: Array, later: Array | None, fractions: np
         evaluate(segment.p2, s)[None],
         None if later is None else later[None],
         process.length * fractions[:, None, None],
+        process.length,
     )
 
 
