@@ -19,10 +19,11 @@ from calibration.quotes import Quotes
 from calibration.quotes.curves import as_pillars
 from calibration.quotes.kind import Repriced
 from calibration.quotes.residuals import LOOSE_TOLERANCE, FastVols
-from jaxpricer import Model, YearOnYearSwap, fair_rate
+from jaxpricer import Cosine, Model, YearOnYearSwap, fair_rate
 from jaxpricer.core import Role
 from jaxpricer.engines import Method
 from jaxpricer.models import Parameter, with_unchecked_parameters
+from jaxpricer.models.transform import Solver
 from jaxpricer.runtime import Work, kernel
 from jaxpricer.verbs import Pricer
 
@@ -70,7 +71,8 @@ def descend(structure: Structure, inputs: Inputs, starts: np.ndarray, max_iterat
     def residuals(point: Array) -> Array:
         values = inputs.fast_vols.at(model_at, point)
         if structure.swaps is not None:
-            swaps = fair_rate(model_at(point), structure.swaps, inputs.fast_vols.settings, tolerance=LOOSE_TOLERANCE)
+            settings = Cosine(approximation=inputs.fast_vols.settings.approximation)
+            swaps = fair_rate(model_at(point), structure.swaps, settings, tolerance=LOOSE_TOLERANCE)
             values = jnp.concatenate([values, swaps.rate])
         rows = [inputs.weight * (values - inputs.target), inputs.penalty.matrix @ point - inputs.penalty.target]
         if structure.moves_correlations:
@@ -150,11 +152,11 @@ class Objective:
         )
 
     def _approximation(self) -> str | None:
-        """The fast one knows nothing of the volatility's correlation with the rates, so it cannot fit that."""
-        asked_for = Pricer(self.model, self.method).ladder.approximation
+        """The fast one knows nothing of the volatility's correlation with the rates, but the expansion does."""
+        pricer = Pricer(self.model, self.method)
         if any(parameter.role is Role.VOL_RATE_CORRELATION for parameter in self.free):
-            return asked_for
-        return self.model.fast_approximation() or asked_for
+            return "expansion" if pricer.solver is Solver.PDE else pricer.ladder.approximation
+        return self.model.fast_approximation() or pricer.ladder.approximation
 
     @property
     def rows(self) -> int:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer import Contour, Cosine, European, Model, Product
+from jaxpricer import Contour, European, Model, Product
 from jaxpricer.core import Node, static
-from jaxpricer.engines import flat_vol, quoted_flat_vol
+from jaxpricer.engines import Fourier, flat_vol, quoted_flat_vol
 from jaxpricer.verbs import Pricer
 
 LOOSE_TOLERANCE = 1e-2  # a rough price is better than none, since the correction mends it
@@ -24,7 +24,7 @@ ModelAt: TypeAlias = Callable[[Array], Model]
 class FastVols(Node):
     """A pytree, so that tomorrow's quotes compile nothing unless they change a static field."""
 
-    settings: Cosine | Contour = static()
+    settings: Fourier = static()
 
     @abc.abstractmethod
     def at(self, model_at: ModelAt, point: Array) -> Array:
@@ -60,7 +60,7 @@ class SurfaceVols(FastVols):
     """Of each quote among the calls."""
 
     def at(self, model_at: ModelAt, point: Array) -> Array:
-        if isinstance(self.settings, Cosine) or len(point) <= _FEW_PARAMETERS:
+        if not isinstance(self.settings, Contour) or len(point) <= _FEW_PARAMETERS:
             return self._vols(model_at(point), self.calls).ravel()[self.places]
 
         # Each quote has its own contour, so its gradient in reverse costs the same however many parameters there are.

@@ -12,13 +12,14 @@ from calibration.quotes.quotes import MAX_QUOTES
 from calibration.quotes.residuals import FastVols, SurfaceVols
 from jaxpricer import Contour, Cosine, European, Model, Product, black_price
 from jaxpricer.core import POSITIVE, InputError, as_numbers, knots_of
-from jaxpricer.engines import TileSizes, arrange
+from jaxpricer.engines import Fourier, Sketch, TileSizes, arrange
 from jaxpricer.models.transform import Solver
 from jaxpricer.verbs import Pricer
 
 _ROW_SIZES = TileSizes(row_cost=100, widths=(8, 16, 32, 64, 256), most_rows=MAX_QUOTES)
 _FEW_STRIKES = 16  # for each expiry
 _CONTOUR_POINTS = 80
+_FARTHEST_SKETCHED = 4.5  # standard deviations from the forward
 _MOST_EXPIRIES_NAMED = 12
 
 
@@ -49,25 +50,32 @@ class VanillaQuotes(QuoteKind):
     def fast_vols(self, model: Model, approximation: str | None) -> FastVols:
         quotes = self.quotes
         expiries, groups = np.unique(quotes.expiry, return_inverse=True)
-        # A fit with a smile's worth of freedom runs to heavy tails, where a few strikes cost less by contour.
+        settings: Fourier = Cosine(approximation=approximation, aim=FAST_AIM)
         is_flexible = len(expiries) == 1 or len(knots_of(model)) > 0
-        if is_flexible and len(quotes) <= _FEW_STRIKES * len(expiries):
-            calls = jax.tree.map(lambda leaf: np.broadcast_to(leaf, len(quotes)), self.calls)
-            contour = Contour(approximation=approximation, points=_CONTOUR_POINTS)
-            return SurfaceVols(settings=contour, calls=calls, places=np.arange(len(quotes)))
+        if self._can_be_sketched(model, approximation):
+            settings = Sketch(approximation=approximation)
+        elif is_flexible and len(quotes) <= _FEW_STRIKES * len(expiries):
+            # A fit with a smile's worth of freedom runs to heavy tails, where a few strikes cost less by contour.
+            if model.solver(approximation) is Solver.CLOSED_FORM:
+                calls = jax.tree.map(lambda leaf: np.broadcast_to(leaf, len(quotes)), self.calls)
+                contour = Contour(approximation=approximation, points=_CONTOUR_POINTS)
+                return SurfaceVols(settings=contour, calls=calls, places=np.arange(len(quotes)))
         # Rows are padded to a few widths, so that tomorrow's quotes compile nothing.
         layout = arrange(groups, _ROW_SIZES)
         (rows,) = layout.legs
         calls = European(strike=quotes.strike[rows], expiry=quotes.expiry[rows[:, :1]])
-        return SurfaceVols(
-            settings=Cosine(approximation=approximation, aim=FAST_AIM), calls=calls, places=layout.places
-        )
+        return SurfaceVols(settings=settings, calls=calls, places=layout.places)
+
+    def _can_be_sketched(self, model: Model, approximation: str | None) -> bool:
+        """The transform must be smooth, and no price so small that the sketch's error would swamp it."""
+        if approximation != "proxy" or getattr(model, "jumps", None) is not None:
+            return False
+        deviations = np.log(self._moneyness(model)) / (self.vols * np.sqrt(self.quotes.expiry))
+        return bool(abs(deviations).max() <= _FARTHEST_SKETCHED)
 
     def warm_up(self, pricer: Pricer) -> None:
-        """A PDE's kernel serves any quotes, so it can be made before they are fitted."""
-        if pricer.solver is Solver.PDE:
-            one_call = European(strike=self.quotes.strike[0], expiry=self.quotes.expiry[0])
-            Pricer(pricer.model, pricer.ladder.first).evaluate_with_vol(one_call)
+        """The first rung's kernel depends on the quotes' shape alone, so it can be made before they are fitted."""
+        Pricer(pricer.model, pricer.ladder.first).evaluate_with_vol(self.calls)
 
     def strike_axis(self, model: Model) -> np.ndarray:
         return 100 * self._moneyness(model)

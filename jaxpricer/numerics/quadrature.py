@@ -9,6 +9,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jaxpricer.numerics.special import abs_squared
+from jaxpricer.runtime.fusion import materialise
 
 _ERROR_FACTOR = 0.1  # `scripts/stress.py` holds the estimate that results to account
 
@@ -39,7 +40,9 @@ class Rule(NamedTuple):
 def along_first_axis(matrix: np.ndarray, values: Array) -> Array:
     """A real matrix times the first axis of real or complex values."""
     if jnp.iscomplexobj(values):
-        return lax.complex(along_first_axis(matrix, values.real), along_first_axis(matrix, values.imag))
+        values = materialise(values)  # or each part would compute them again
+        parts = jnp.tensordot(matrix, jnp.stack([values.real, values.imag], 1), 1)
+        return lax.complex(*jnp.unstack(parts, axis=matrix.ndim - 1))
     return jnp.tensordot(matrix, values, 1)
 
 

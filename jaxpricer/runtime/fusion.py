@@ -19,21 +19,17 @@ fusion_barrier.defjvps(lambda tangent, *_: tangent)
 
 
 def materialise(tree: Tree) -> Tree:
-    """As `fusion_barrier`, for arrays of any type and for their derivatives too, at the cost of a copy.
+    """As `fusion_barrier`, for arrays of any type and for their derivatives too.
 
-    Nothing is fused across a branch. The branch that is never taken only has to be one that XLA cannot turn into
-    a `select`. Without this, second derivatives make programs so large that they take minutes to compile.
+    Nothing is fused across a branch. The branch that is never taken keeps XLA from making a `select` of it, and has
+    nothing to compile. Without this, second derivatives make programs so large that they take minutes to compile.
     """
 
     def through_a_branch(tree: Tree) -> Tree:
-        return lax.cond(lax.optimization_barrier(np.True_), _unchanged, _reversed, tree)
+        return lax.cond(lax.optimization_barrier(np.True_), _unchanged, lax.optimization_barrier, tree)
 
     return lax.platform_dependent(tree, cpu=through_a_branch, default=_unchanged)
 
 
 def _unchanged(tree: Tree) -> Tree:
     return tree
-
-
-def _reversed(tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: lax.rev(leaf, range(leaf.ndim)), tree)

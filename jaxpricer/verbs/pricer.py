@@ -93,7 +93,7 @@ class Pricer:
     """Its results are NumPy arrays from an eager call. Building one refuses what would be refused for every trade."""
 
     def __init__(
-        self, model: Model, method: Method, tolerance: ArrayLike | None = None, in_batch: bool = False
+        self, model: Model, method: Method | Fourier, tolerance: ArrayLike | None = None, in_batch: bool = False
     ) -> None:
         """`in_batch` keeps to a few shapes of tile, and shares them among the local devices."""
         check_model(model)

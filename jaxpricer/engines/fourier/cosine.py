@@ -96,7 +96,8 @@ class Cosine(Fourier):
             strike = mass * root_strike**2
             images = 1 / (1 + jnp.exp(width / 2))
             value = jnp.where(is_call, mean, strike) - images * (mean + strike) - root_strike * total.value
-            error = root_strike * series_error + jnp.maximum(mean / mass, root_strike**2) * range_error
+            root_strike, growth = lax.stop_gradient((root_strike, mean / mass))
+            error = root_strike * series_error + jnp.maximum(growth, root_strike**2) * range_error
         return Answer(jnp.where(is_outside, 0.0, value), is_call, error, total.diverged, line.ends)
 
 
@@ -167,16 +168,19 @@ class _Series(NamedTuple):
         coefficients = materialise(scale_by(elementary.cis(phase), size))
 
         envelope = jnp.where(is_used, ceiling, 0.0) * payoff_weight
-        noise = jnp.where(is_used, envelope * lax.stop_gradient(moment.error), 0.0).sum(1, keepdims=True)
+        noise = jnp.where(is_used, envelope * moment.error, 0.0)
         if request.smooth:
-            envelope *= 1 + (u * request.deviation[:, None] / _GAMMA_FREQUENCY) ** 2
+            for_gamma = 1 + (u * request.deviation[:, None] / _GAMMA_FREQUENCY) ** 2
+            envelope *= for_gamma
+            if self.line.reach is not None:  # a solver's error grows with the frequency
+                noise *= for_gamma
         has_ended = last < k[:, -1:] + 1
         at_the_end = jnp.where(is_used & (k + 1 > last), envelope * k, 0.0).sum(1, keepdims=True)
         tail = jnp.where(has_ended, at_the_end, _power_law_tail(k, envelope))
         return _Sum(
             value=total.value + fourier_sum(coefficients, self.angle, first, request.reversible),
             tail=jnp.where(total.is_open, tail, total.tail),
-            noise=total.noise + noise,
+            noise=total.noise + noise.sum(1, keepdims=True),
             is_open=total.is_open & ~has_ended & (tail > request.aim / 2),
             diverged=total.diverged | (total.is_open & grows),
         )

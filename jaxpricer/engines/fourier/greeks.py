@@ -12,14 +12,18 @@ import numpy as np
 from jax import Array
 
 from jaxpricer.core.fields import Role
+from jaxpricer.core.status import Status
+from jaxpricer.core.types import nan_where
 from jaxpricer.engines.book import LegValues
 from jaxpricer.engines.fourier.tile import CurveReadings, Job, value_on_curves
 from jaxpricer.models import Model, describe_parameters, with_unchecked_parameters
 from jaxpricer.models.names import parameters
-from jaxpricer.products import Legs
+from jaxpricer.models.transform import Solver
+from jaxpricer.products import Legs, Payoff
 from jaxpricer.runtime import kernel, kernel_result
 
 NAMED_GREEKS = ("delta", "gamma", "vega", "volga", "vanna", "theta", "rho_domestic", "rho_foreign")
+_SMALL_MOVE = 0.01  # of a number's own size
 
 
 class Routes(NamedTuple):
@@ -79,13 +83,14 @@ class _CurveGreeks(NamedTuple):
 def greek_tile(job: Job, model: Model, legs: Legs, tolerance: Array) -> LegGreeks:
     routes = Routes.of(model)
     curves = CurveReadings.of(model, legs)
+    judges_slopes = model.solver((job.fallback or job.settings).approximation) is Solver.PDE
 
     def value(vol_bump: Array, stacked: Array) -> tuple[Array, LegValues]:
         bumps = _Directions.split(stacked)
         bumped = _bumped(model, routes.through_transform, bumps.parameters).with_volatility_raised(vol_bump + bumps.vol)
         noise = bumps.log_forward, bumps.variance
         found = value_on_curves(job, bumped, _nearer(legs, bumps.time), tolerance, curves, noise)
-        return found.value, found
+        return jnp.stack([found.value, found.error] if judges_slopes else [found.value]), found
 
     def first_order(vol_bump: Array) -> tuple[Array, LegValues]:
         no_bumps = jnp.zeros(_OWN_DIRECTIONS + len(routes.through_transform))
@@ -94,9 +99,14 @@ def greek_tile(job: Job, model: Model, legs: Legs, tolerance: Array) -> LegGreek
 
     # Today's volatility reaches little of the transform, so differentiating again in that alone is cheap.
     first, second, found = jax.jvp(first_order, (0.0,), (1.0,), has_aux=True)
-    slopes = _Directions.split(first)
-    slopes_in_vol = _Directions.split(second)
-    price = found.value
+    status = found.status
+    if judges_slopes:
+        is_unsure = _is_unsure(job, model, legs, found, _Directions.split(first[:, 1]), tolerance)
+        status = jnp.where(is_unsure & (status == Status.OK.value), Status.INACCURATE.value, status)
+    one_or_nan = nan_where(status != Status.OK.value)
+    slopes = _Directions.split(first[:, 0] * one_or_nan[None])
+    slopes_in_vol = _Directions.split(second[:, 0] * one_or_nan[None])
+    price = found.value * one_or_nan
 
     is_pending = False if legs.start is None else legs.start[:, None] > 0
     in_start_forward = jnp.where(is_pending, job.tilt * price - slopes.log_forward, 0.0)
@@ -117,7 +127,19 @@ def greek_tile(job: Job, model: Model, legs: Legs, tolerance: Array) -> LegGreek
     if model.volatility is None:
         named |= dict.fromkeys(("vega", "volga", "vanna"), price * jnp.nan)
     stacked = jnp.stack([named[name] for name in NAMED_GREEKS])
-    return LegGreeks(price, found.error, found.status, stacked, slopes.parameters, from_curves.parameters)
+    return LegGreeks(price, found.error, status, stacked, slopes.parameters, from_curves.parameters)
+
+
+def _is_unsure(
+    job: Job, model: Model, legs: Legs, found: LegValues, error_slopes: _Directions, tolerance: Array
+) -> Array:
+    """Whether a small move of a parameter or of the expiry, valued by its Greek, may miss the tolerance."""
+    values = parameters(model)
+    sizes = jnp.stack([values[name] for name in Routes.of(model).through_transform])
+    from_parameters = abs(error_slopes.parameters * sizes[:, None, None]).max(0)
+    from_time = abs(error_slopes.time * legs.expiry[:, None])
+    scale = abs(found.unit) * (1 if job.payoff is Payoff.DIGITAL else jnp.maximum(jnp.exp(found.log_moneyness), 1))
+    return ~(_SMALL_MOVE * jnp.maximum(from_parameters, from_time) <= tolerance * scale)
 
 
 def _bumped(model: Model, names: list[str], bumps: Array) -> Model:

@@ -17,6 +17,7 @@ Settings = TypeVar("Settings", bound=Fourier)
 _TOLERANCES = {Solver.CLOSED_FORM: 1e-8, Solver.EXPANSION: 5e-3, Solver.PDE: 2e-6}
 _DIGITAL_TOLERANCES = _TOLERANCES | {Solver.EXPANSION: 2e-2, Solver.PDE: 1e-5}
 _MANY_TERMS = 2**15
+_MOST_PIECES_EXPANDED = 4
 _EXPANSION = Cosine(approximation="expansion", terms=_MANY_TERMS)
 
 
@@ -48,7 +49,7 @@ def ladder(method: str | Fourier, model: Model, has_own_tolerance: bool) -> Ladd
     model.check_approximation(approximation)
     solver = model.solver(approximation)
     if solver is Solver.PDE:
-        return _with_pde(method == "contour", is_plain=not has_own_tolerance and not len(knots_of(model)))
+        return _with_pde(method == "contour", len(knots_of(model.volatility)) + 1, has_own_tolerance)
     if solver is Solver.EXPANSION:  # no finer setting takes its bias away
         return Ladder(_EXPANSION)
     return _in_closed_form(method == "contour", approximation)
@@ -67,21 +68,19 @@ def _finest(settings: Settings) -> Settings:
 
 
 @functools.cache
-def _with_pde(contour_only: bool, is_plain: bool) -> Ladder:
-    """Short, so that a price that cannot be had is refused soon.
-
-    Args:
-        contour_only: Whether the method is "contour".
-        is_plain: The parameters are constant and the tolerance is the default, for which a coarse grid will do.
-    """
+def _with_pde(contour_only: bool, volatility_pieces: int, has_own_tolerance: bool) -> Ladder:
+    """Short, so that a price that cannot be had is refused soon."""
     finer_contour = _finer(Contour(points=4096))
     if contour_only:
         return Ladder(Contour(points=1024), finer=(finer_contour,))
     usual = Cosine(terms=_MANY_TERMS)
     finer = _finer(Cosine(terms=2**17))
-    if is_plain:
+    if volatility_pieces == 1 and not has_own_tolerance:
         return Ladder(_EXPANSION, Cosine(terms=_MANY_TERMS, grid=15, steps=6, frequencies=20), (usual, finer))
-    return Ladder(_EXPANSION, usual, (finer, finer_contour))
+    if volatility_pieces <= _MOST_PIECES_EXPANDED:
+        return Ladder(_EXPANSION, usual, (finer, finer_contour))
+    # The expansion's work grows as the square of the pieces, and such a surface would compile the PDE anyway.
+    return Ladder(usual, finer=(finer, finer_contour))
 
 
 @functools.cache

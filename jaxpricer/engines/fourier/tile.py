@@ -21,7 +21,7 @@ from jaxpricer.numerics import black, elementary, loops
 from jaxpricer.numerics.special import safe_sqrt
 from jaxpricer.products import Legs, Payoff
 from jaxpricer.runtime import Work, kernel
-from jaxpricer.runtime.fusion import fusion_barrier
+from jaxpricer.runtime.fusion import fusion_barrier, materialise
 
 SMALL_TILE = 320
 """Up to this many legs, threads cost more than they save."""
@@ -44,7 +44,7 @@ class Job:
     tilt: int
     settings: Fourier
     smooth: bool = False
-    """Second derivatives must be accurate too."""
+    """Second derivatives must be accurate too, and the error keeps its derivatives, by which theirs are judged."""
     reversible: bool = False
     """Reverse-mode derivatives may be asked for."""
     fallback: Fourier | None = None
@@ -88,7 +88,7 @@ def value_on_curves(
 ) -> LegValues:
     """As `value_tile`, with the curves already read, and any `noise` for `Transform.with_noise`."""
     spot = model.spot_or_one
-    is_valid = jnp.asarray(model.is_valid())
+    is_valid = materialise(jnp.asarray(model.is_valid()))
     is_covered = jnp.asarray(model.covers(legs.expiry))
     reference = lax.stop_gradient(jnp.asarray(spot)) if legs.base is None else legs.base
     start = legs.start
@@ -124,7 +124,7 @@ def value_on_curves(
     failure = jnp.where(is_usable, jnp.where(found.diverged, Status.DIVERGES.value, Status.INACCURATE.value), status)
     return LegValues(
         value=size * one_or_nan * found.value,
-        error=found.error * abs(lax.stop_gradient(size)),
+        error=(found.error if job.smooth else lax.stop_gradient(found.error)) * abs(lax.stop_gradient(size)),
         status=jnp.where(one_or_nan == 1, Status.OK.value, failure).astype(jnp.int8),
         unit=size * found.whole,
         log_moneyness=found.x,
@@ -177,7 +177,7 @@ def _attempt(
     whole = mass if request.is_digital else mean
     no_time_value = is_certain[:, None] | (job.payoff is Payoff.SWAP)
     option = _wanted_side(job.payoff, answer, strikes.sign, x, mass * strikes.moneyness, whole, no_time_value)
-    is_accurate = option.error <= tolerance * option.tolerance_scale
+    is_accurate = materialise(option.error <= tolerance * option.tolerance_scale)
     exploded = answer.ends.exploded.any(1, keepdims=True)
     return _Attempt(option.value, option.time_value, option.error, whole, x, is_accurate, exploded, answer.diverged)
 
@@ -247,5 +247,6 @@ def _wanted_side(
     time_value = fusion_barrier(jnp.where(no_time_value, 0.0, not_negative))
     # The forward's own error reaches a value in full only through parity.
     exposure = jnp.where(no_time_value | ~gave_out | ~wants_out, scale, time_value)
-    error = jnp.where(no_time_value, 0.0, answer.error) + answer.ends.error.sum(1, keepdims=True) * exposure
-    return _Option(intrinsic + direction * time_value, time_value, fusion_barrier(lax.stop_gradient(error)), scale)
+    from_forward = lax.stop_gradient(answer.ends.error.sum(1, keepdims=True) * exposure)
+    error = jnp.where(no_time_value, 0.0, answer.error) + from_forward
+    return _Option(intrinsic + direction * time_value, time_value, fusion_barrier(error), scale)

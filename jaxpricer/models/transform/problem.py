@@ -14,7 +14,7 @@ from jaxpricer.models.transform.solution import Moment, Transform
 from jaxpricer.numerics import quadrature
 from jaxpricer.numerics.quadrature import Integral
 from jaxpricer.numerics.special import abs_squared
-from jaxpricer.runtime.fusion import materialise
+from jaxpricer.runtime.fusion import fusion_barrier, materialise
 
 
 class Solver(enum.Enum):
@@ -39,7 +39,7 @@ class Resolution:
     steps: int = 7
     """Of the PDE's time axis."""
     frequencies: int = 24
-    """At which the PDE is solved. The expansion takes half as many, and half the nodes."""
+    """At which the PDE is solved."""
 
 
 class Coefficients(NamedTuple):
@@ -117,4 +117,4 @@ class Problem:
         if self.jumps is not None:
             variance -= 2 * self.jumps(jnp.full((len(variance), 1), 1j)).log.real[:, 0]
         is_normal = volatility_part is None and self.jumps is None
-        return Transform(at, variance, self.two_dates, shortfall=shortfall, is_normal=is_normal)
+        return Transform(at, fusion_barrier(variance), self.two_dates, shortfall=shortfall, is_normal=is_normal)

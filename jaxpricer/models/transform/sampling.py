@@ -40,7 +40,7 @@ class Sampler(NamedTuple):
     negligible: float
     """The line ends where the transform, over the frequency, has fallen to this."""
     may_resonate: bool = False
-    """Whether the solver can fail at one frequency alone."""
+    """Whether the solver can fail at one frequency alone. Derivatives then fail first, so the error keeps its own."""
 
 
 def sampled_transform(guide: Transform, base: Transform, sampler: Sampler) -> Transform:
@@ -49,6 +49,11 @@ def sampled_transform(guide: Transform, base: Transform, sampler: Sampler) -> Tr
     size = sampler.best.size
     counts = np.array([stencil.size for stencil in stencils])[:, None, None]
     shares = np.minimum((np.arange(size) + 0.5) / (counts - 0.5), 1)
+
+    def corrected(moment: Moment, log_ratios: Array) -> Moment:
+        best, check = log_ratios
+        miss = best - check if sampler.may_resonate else lax.stop_gradient(best - check)
+        return moment._replace(log=moment.log + best, error=moment.error + modulus(miss))
 
     def line(origin: Array, radius: Array) -> Line:
         reach = _reach(guide, origin, sampler.negligible)
@@ -75,9 +80,9 @@ def sampled_transform(guide: Transform, base: Transform, sampler: Sampler) -> Tr
             coefficients = jnp.take_along_axis(polynomials, interval[..., None], 2, mode="clip")
             offset = (position - interval - 0.5).astype(complex)
             interpolated = elementary.polynomial(offset, jnp.unstack(coefficients, axis=-1))
-            return _corrected(base.at(s), between_ends(s[None]) + interpolated * (s * (s - 1))[None])
+            return corrected(base.at(s), between_ends(s[None]) + interpolated * (s * (s - 1))[None])
 
-        return Line(at, _corrected(base.ends(), at_ends), jnp.take_along_axis(frequencies, last_sound, 2).min((0, 2)))
+        return Line(at, corrected(base.ends(), at_ends), jnp.take_along_axis(frequencies, last_sound, 2).min((0, 2)))
 
     return dataclasses.replace(guide, true_line=line)
 
@@ -89,11 +94,6 @@ def _solve(sampler: Sampler, nodes: Array, two_dates: bool) -> tuple[Array, Arra
         return materialise(sampler.solve(nodes)), jnp.zeros_like(ends)
     solved = materialise(sampler.solve(jnp.concatenate([nodes, ends], 2)))
     return solved[..., :-2], solved[..., -2:]
-
-
-def _corrected(moment: Moment, log_ratios: Array) -> Moment:
-    best, check = log_ratios
-    return moment._replace(log=moment.log + best, error=moment.error + modulus(best - check))
 
 
 def _without_stray(curvature: Array, nodes: Array, stencils: tuple[Stencil, Stencil]) -> Array:

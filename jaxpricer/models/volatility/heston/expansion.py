@@ -10,6 +10,7 @@ the drift `kappa theta + b v`, where `b = sigma q1 - kappa + sigma^2 D`. With it
 The second order treats `sqrt v` as linear in `v`. Arrays run over segments, nodes, rows and frequencies.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -17,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.models.transform import Problem
+from jaxpricer.models.transform import Problem, Transform
 from jaxpricer.models.transform.sampling import Sampler, Stencil
-from jaxpricer.models.volatility.heston.tilt import Tilt, tilt_on
+from jaxpricer.models.volatility.heston.tilt import Tilt, corrected_transform, tilt_on
 from jaxpricer.models.volatility.segment import Process, Segment
 from jaxpricer.models.volatility.variance import Variance
 from jaxpricer.models.volatility.variance.roots import ROUGH_RULE, Transition, root_moments
@@ -52,15 +53,18 @@ _THIRD_ORDER_FACTOR = 4.0  # on what the ratio of the first two orders foretells
 _QUADRATURE_FACTOR = 90.0  # integrands that the rule hardly resolves also strain the running sum and the Laplace rule
 
 
-def sampler(variance: Variance, problem: Problem) -> Sampler:
-    """Its check differs by the estimate of the bias, and by its interpolation."""
+def transform(variance: Variance, problem: Problem) -> Transform:
+    """It takes half the nodes and frequencies. Its check differs by the estimate of the bias, and in interpolation."""
+    halved = dataclasses.replace(problem.resolution, nodes=problem.resolution.nodes // 2)
+    problem = dataclasses.replace(problem, resolution=halved)
 
     def solve(nodes: Array) -> Array:
         log_ratio, bias = _expand(variance, problem, nodes[0])
         return jnp.stack([log_ratio, log_ratio + as_complex(bias)])
 
     count = problem.resolution.frequencies // 2
-    return Sampler(solve, Stencil(count, _DEGREE), Stencil(count, _DEGREE - 2), _NEGLIGIBLE)
+    sampler = Sampler(solve, Stencil(count, _DEGREE), Stencil(count, _DEGREE - 2), _NEGLIGIBLE)
+    return corrected_transform(variance, problem, sampler)
 
 
 class _Moments(NamedTuple):
@@ -77,9 +81,13 @@ class _Moments(NamedTuple):
 def _expand(variance: Variance, problem: Problem, s: Array) -> tuple[Array, Array]:
     """The log of the ratio, and an estimate of its bias."""
     clock = problem.clock
-    rule = quadrature.clustered_gauss(problem.nodes // 2)
+    rule = problem.rule
     fractions = np.append(rule.nodes, 1.0)
-    _, p1, q0 = problem.coefficients(clock.times(fractions))
+    _, p1, q0 = problem.coefficients(problem.node_times)
+    # At a segment's beginning only `D` is wanted, so any weight will do there.
+    p1, q0 = (
+        [term._replace(weight=jnp.pad(term.weight, ((0, 0), (0, 1), (0, 0)))) for term in terms] for terms in (p1, q0)
+    )
     segments = Segment(Process.on(clock, variance), problem.p2, problem.q1, p1, q0)
 
     def retreat(later_d: Array, segment: Segment) -> tuple[Array, tuple[Tilt, Transition]]:
@@ -94,7 +102,7 @@ def _expand(variance: Variance, problem: Problem, s: Array) -> tuple[Array, Arra
 
     _, (tilt, transitions) = materialise(loops.scan(retreat, jnp.zeros_like(s), segments, reverse=True))
     moments = _moments(variance.v0, transitions)
-    h = _running_sum(tilt.source * moments.root_slope, tilt.drift_slope, clock.times(rule.nodes))
+    h = _running_sum(tilt.source * moments.root_slope, tilt.drift_slope, problem.node_times)
     sigma = segments.process.sigma[:, None, :, None]
     first_order = tilt.source * moments.mean_root
     from_variance = scale_by(moments.mean * h * h, sigma**2 / 2)
@@ -102,6 +110,7 @@ def _expand(variance: Variance, problem: Problem, s: Array) -> tuple[Array, Arra
     length = clock.length[..., None]
     total = rule.integrate(scale_by(first_order + from_variance + from_drift, length[:, None]).sum(0))
 
+    first_order, from_variance, from_drift, length = lax.stop_gradient((first_order, from_variance, from_drift, length))
     first_size = modulus(first_order)
     second_size = modulus(from_variance) + modulus(from_drift)
     unsure = first_size * _FIRST_ORDER_SHARE.at(moments.dispersion)

@@ -18,10 +18,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.core.types import Values
-from jaxpricer.models.transform import Problem
+from jaxpricer.models.transform import Problem, Transform
 from jaxpricer.models.transform.sampling import Sampler, Stencil
 from jaxpricer.models.volatility.heston.grid import Axis, Grid
-from jaxpricer.models.volatility.heston.tilt import Tilt, tilt_on
+from jaxpricer.models.volatility.heston.tilt import Tilt, corrected_transform, tilt_on
 from jaxpricer.models.volatility.segment import Process, Segment
 from jaxpricer.models.volatility.variance import Variance
 from jaxpricer.numerics import collocation, loops
@@ -51,7 +51,7 @@ class _Scheme(NamedTuple):
         return cls(Axis.of(size, padded_size), edges)
 
 
-def sampler(variance: Variance, problem: Problem) -> Sampler:
+def transform(variance: Variance, problem: Problem) -> Transform:
     """Its check is coarser in volatility, time and frequency."""
     resolution = problem.resolution
     size = resolution.grid
@@ -62,11 +62,12 @@ def sampler(variance: Variance, problem: Problem) -> Sampler:
     schemes = jax.tree.map(lambda *both: np.stack(both), best, check)
     solve = functools.partial(jax.vmap(functools.partial(_solve, variance, problem)), schemes)
     count = resolution.frequencies
-    return Sampler(solve, Stencil(count, _DEGREE), Stencil(count - 1, _DEGREE), _NEGLIGIBLE, may_resonate=True)
+    sampler = Sampler(solve, Stencil(count, _DEGREE), Stencil(count - 1, _DEGREE), _NEGLIGIBLE, may_resonate=True)
+    return corrected_transform(variance, problem, sampler)
 
 
 def _steps_in_a_segment(problem: Problem) -> int:
-    """Many short segments need fewer each. Before a start date `D` falls steeply from a high value, which needs more."""
+    """Many short segments need fewer each. Before a start date `D` falls steeply, which needs more."""
     steps = problem.resolution.steps
     if problem.two_dates:
         steps += steps // 2
@@ -109,9 +110,17 @@ def _solve(variance: Variance, problem: Problem, scheme: _Scheme, s: Array) -> A
 
         return d.value[-1], loops.fold(step, solution, (shares, by_step))
 
+    def unless_idle(later: tuple[Array, _Solution], segment: Segment) -> tuple[Array, _Solution]:
+        return lax.cond(loops.anywhere(segment.process.length > 0), retreat, lambda same, _: same, later, segment)
+
     zero = jnp.zeros((len(s), 1, grid.y.shape[1], s.shape[1]), complex)
     segments = Segment(Process.on(clock, variance), problem.p2, problem.q1, p1, q0)
-    _, today = loops.fold(retreat, (jnp.zeros_like(s), _Solution(zero, zero)), segments, reverse=True)
+    _, today = loops.fold(
+        unless_idle if clock.segments > 1 else retreat,
+        (jnp.zeros_like(s), _Solution(zero, zero)),
+        segments,
+        reverse=True,
+    )
     return _along_y(grid.today[:, None], today.h)[:, 0, 0]
 
 

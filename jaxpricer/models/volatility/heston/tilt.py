@@ -6,12 +6,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpricer.core.types import Values
+from jaxpricer.models.transform import Problem, Transform
 from jaxpricer.models.transform.polynomials import evaluate_terms
+from jaxpricer.models.transform.sampling import Sampler, sampled_transform
 from jaxpricer.models.volatility.segment import Segment
-from jaxpricer.models.volatility.variance import affine
+from jaxpricer.models.volatility.variance import Variance, affine
 from jaxpricer.numerics import riccati
 from jaxpricer.numerics.special import scale_by
 from jaxpricer.runtime.fusion import materialise
+
+
+def corrected_transform(variance: Variance, problem: Problem, ratio: Sampler) -> Transform:
+    """The uncorrelated transform, times a ratio."""
+    ceiling = affine.ceiling_transform(variance, problem)
+    return sampled_transform(ceiling, affine.uncorrelated_transform(variance, problem), ratio)
 
 
 class Tilt(NamedTuple):

@@ -9,7 +9,6 @@ from jaxpricer.core.piecewise import Piecewise
 from jaxpricer.core.ranges import CORRELATION, NON_NEGATIVE
 from jaxpricer.core.types import ArrayLike
 from jaxpricer.models.transform import Problem, Transform
-from jaxpricer.models.transform.sampling import sampled_transform
 from jaxpricer.models.volatility.base import SCALE_SEARCH, SmileSummary, Volatility
 from jaxpricer.models.volatility.heston import expansion, pde
 from jaxpricer.models.volatility.variance import Variance, affine
@@ -52,9 +51,9 @@ class Heston(Variance, Volatility):
             return affine.frozen_transform(self, problem, level, mean_root_error(nodes))
         if problem.resolution.approximation == "proxy":
             return affine.proxy_transform(self, problem)
-        sampler = expansion.sampler if problem.resolution.approximation == "expansion" else pde.sampler
-        ceiling = affine.ceiling_transform(self, problem)
-        return sampled_transform(ceiling, affine.uncorrelated_transform(self, problem), sampler(self, problem))
+        if problem.resolution.approximation == "expansion":
+            return expansion.transform(self, problem)
+        return pde.transform(self, problem)
 
     @classmethod
     def suggested_start(cls, smile: SmileSummary) -> dict[str, float]:
