@@ -5,6 +5,7 @@ Errors are the largest absolute ones against a reference. The surfaces and their
 
 import argparse
 import dataclasses
+import functools
 import math
 
 import jax
@@ -25,6 +26,7 @@ VOLATILITY = jp.Heston(v0=0.04, kappa=1.5, theta=0.05, sigma=0.3, rho=-0.6)
 FACTOR = jp.Factor(mean_reversion=0.05, sigma=0.01)
 HESTON = jp.Hybrid(spot=100.0, volatility=VOLATILITY, domestic=jp.Rates(rate=0.02))
 HYBRID = dataclasses.replace(HESTON, domestic=jp.Rates(rate=0.02, factors=[FACTOR]), correlation={"index.d1": 0.5})
+FINE = jp.Cosine(grid=36, steps=28, frequencies=48)
 
 
 def surface(expiries: int, strikes: int) -> jp.European:
@@ -44,6 +46,28 @@ def fastest(
     raise RuntimeError(f"none of {list(engines)} is within {limit}")
 
 
+def default(_: argparse.Namespace) -> None:
+    files = example_files("piterbarg")
+    piterbarg = jp.load_model(files["model.toml"])
+    quotes = calibration.load_quotes(files["quotes.csv"], piterbarg)
+    table = jp.European(strike=quotes.strike, expiry=quotes.expiry)
+    cases = {
+        "Default, Piterbarg's 10 x 7": (piterbarg, table, "auto"),
+        "Default, strong correlation, 10 x 7": (HYBRID, surface(10, 7), "auto"),
+        "Default, strong correlation, 40 x 250": (HYBRID, surface(40, 250), "auto"),
+        "Expansion, 10 x 7": (HYBRID, surface(10, 7), "expansion"),
+        "Expansion, 40 x 250": (HYBRID, surface(40, 250), "expansion"),
+    }
+    for name, (model, options, method) in cases.items():
+        ours = Side(functools.partial(jp.price, model, options, method))
+        approximate = Side(functools.partial(jp.price, model, options, "h1hw"))
+        reference = np.asarray(jp.price(model, options, FINE))
+        row(name, ours, "our H1-HW", approximate, reference)
+        if method == "auto" and model is HYBRID:
+            engine = ql.AnalyticH1HWEngine(peers.heston(model), peers.hull_white(model), 0.5, 48)
+            row(name, ours, "AnalyticH1HWEngine, 48 nodes", Side(peers.pricer(engine, options)), reference)
+
+
 def h1hw(_: argparse.Namespace) -> None:
     models = peers.heston(HYBRID), peers.hull_white(HYBRID)
     engines = {
@@ -53,9 +77,9 @@ def h1hw(_: argparse.Namespace) -> None:
         options, name = surface(*shape), "H1-HW, {} x {}".format(*shape)
         ours = Side(lambda options=options: jp.price(HYBRID, options, "h1hw"))
         reference = np.asarray(jp.price(HYBRID, options, "h1hw", tolerance=1e-11))
-        default = Side(peers.pricer(ql.AnalyticH1HWEngine(*models, 0.5), options))
-        row(name, ours, "AnalyticH1HWEngine, default", default, reference)
-        row(name, ours, *fastest(engines, options, default.value, 1e-6), reference)
+        usual = Side(peers.pricer(ql.AnalyticH1HWEngine(*models, 0.5), options))
+        row(name, ours, "AnalyticH1HWEngine, default", usual, reference)
+        row(name, ours, *fastest(engines, options, usual.value, 1e-6), reference)
         jitted = jax.jit(lambda model, options=options: jp.price(model, options, "h1hw"))
         row(name, ours, "the same call under jit", Side(lambda jitted=jitted: jitted(HYBRID)), reference)
 
@@ -93,7 +117,7 @@ def heston(_: argparse.Namespace) -> None:
 
 def exact(_: argparse.Namespace) -> None:
     options = jp.European(strike=[70.0, 90.0, 120.0, 160.0, 220.0], expiry=10.0)
-    reference = np.asarray(jp.price(HYBRID, options, jp.Cosine(grid=36, steps=28, frequencies=48), tolerance=1e-8))
+    reference = np.asarray(jp.price(HYBRID, options, FINE, tolerance=1e-8))
     ours, name = Side(lambda: jp.price(HYBRID, options)), "Exact Heston-Hull-White, 5 strikes"
     rates = peers.hull_white(HYBRID, ql.HullWhiteProcess)
     engine = ql.FdHestonHullWhiteVanillaEngine(peers.heston(HYBRID), rates, 0.5)
@@ -148,6 +172,13 @@ def calibrate(arguments: argparse.Namespace) -> None:
     ours, peer = Side(lambda: calibration.calibrate(start, quotes).rmse), Side(theirs)
     work = f"Heston fit, {len(quotes)} quotes, {1e4 * ours.value:.1f} bp"
     row(work, ours, f"Levenberg-Marquardt, 64 nodes, {1e4 * peer.value:.1f} bp", peer)
+
+    files = example_files("piterbarg")
+    piterbarg = jp.load_model(files["model.toml"])
+    table = calibration.load_quotes(files["quotes.csv"], piterbarg)
+    pieces = Side(lambda: calibration.calibrate(piterbarg, table, fit="term-structure").rmse)
+    constant = Side(lambda: calibration.calibrate(piterbarg, table).rmse)
+    row(f"Term-structure fit, {1e4 * pieces.value:.1f} bp", pieces, "our constant fit", constant)
 
 
 def implied(_: argparse.Namespace) -> None:
@@ -214,7 +245,7 @@ def commands(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    works = h1hw, heston, exact, greeks, calibrate, implied, simulation, others, commands
+    works = exact, default, h1hw, heston, greeks, calibrate, implied, simulation, others, commands
     parts = {part.__name__: part for part in works}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

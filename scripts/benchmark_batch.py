@@ -59,7 +59,7 @@ def main() -> None:
     if arguments.measure:
         return measure(*arguments.measure)
     most = arguments.trades
-    cases = [(most // 10, 360, "h1hw"), (most, 360, "h1hw"), (most // 100, None, "h1hw"), (most // 10, 360, "auto")]
+    cases = [(most, 360, "auto"), (most // 5, 360, "auto"), (most, 360, "h1hw"), (most // 100, None, "expansion")]
     print("| Trades | Expiries | Method | Total, s | First part, s | Trades a second after it | Peak MB | Failed |")
     print("|---|---|---|---|---|---|---|---|")
     for trades, expiries, method in cases:

@@ -10,8 +10,6 @@ from pathlib import Path
 
 from jaxpricer.cli import example_files
 
-_COLD_RUNS, _WARM_RUNS = 3, 7
-
 
 def seconds(arguments: list[str], folder: str, cache: str) -> float:
     environment = os.environ | {"JAXPRICER_CACHE_DIR": str(Path(folder, cache))}
@@ -20,22 +18,30 @@ def seconds(arguments: list[str], folder: str, cache: str) -> float:
     return time.perf_counter() - began
 
 
-def main() -> None:
-    equity, command = example_files("equity"), ["-m", "jaxpricer"]
-    price = [*command, "price", str(equity["model.toml"]), str(equity["trades.csv"])]
+def main(count: int = 3) -> None:
+    """Each command is run `count` times cold, and as many warm."""
+    equity = example_files("equity")
+    piterbarg = example_files("piterbarg")
+    command = ["-m", "jaxpricer"]
+    fit = [*command, "calibrate", "--example", "piterbarg"]
     runs = {
-        '`python -c "import jax"`': ["-c", "import jax"],
+        "Import JAX and jit one line": ["-c", "import jax; jax.jit(lambda x: x + 1)(1.0)"],
         "`jaxpricer --help`": [*command, "--help"],
-        "`jaxpricer price`, the equity example": price,
-        "`jaxpricer calibrate --example piterbarg`": [*command, "calibrate", "--example", "piterbarg"],
+        "`price`, the equity example": [*command, "price", str(equity["model.toml"]), str(equity["trades.csv"])],
+        "`greeks`, Piterbarg's": [*command, "greeks", str(piterbarg["model.toml"]), str(piterbarg["trades.csv"])],
+        "`calibrate --example piterbarg`": fit,
+        "The same, with `--fit term-structure`": [*fit, "--fit", "term-structure"],
     }
+    turns = range(count)
     with tempfile.TemporaryDirectory() as folder:
-        cold = [[seconds(run, folder, str(turn)) for run in runs.values()] for turn in range(_COLD_RUNS)]
-        warm = [[seconds(run, folder, "0") for run in runs.values()] for _ in range(_WARM_RUNS)]
-    print("\n| Command | Empty cache, s | Warm cache, s |\n|---|--:|--:|")
+        cold = [[seconds(run, folder, f"{turn}-{n}") for n, run in enumerate(runs.values())] for turn in turns]
+        warm = [[seconds(run, folder, f"0-{n}") for n, run in enumerate(runs.values())] for _ in turns]
+    unit = statistics.median(times[0] for times in cold + warm)
+    print("\n| Command | Empty cache, s | In units of the first | Warm cache, s |\n|---|--:|--:|--:|")
     for name, *times in zip(runs, zip(*cold, strict=True), zip(*warm, strict=True), strict=True):
-        print(f"| {name} |", " | ".join(f"{statistics.median(some):.2f}" for some in times), "|")
+        first, later = map(statistics.median, times)
+        print(f"| {name} | {first:.1f} | {first / unit:.1f} | {later:.1f} |")
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

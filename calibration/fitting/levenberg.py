@@ -103,20 +103,27 @@ def _judge(state: _State, point: Array, residuals: Array, jacobian: Array, first
     return jax.tree.map(lambda new, old: jnp.where(is_better, new, old), accepted, rejected)
 
 
+class _ActiveSet(NamedTuple):
+    is_free: Array
+    step: Array
+    passes_left: Array
+
+
 def damped_step(point: Array, gradient: Array, curvature: Array, damping: Array, bounds: Bounds) -> Array:
     """The Gauss-Newton step in the parameters that no bound holds back, or would stop on the way."""
     matrix = curvature + damping * jnp.eye(len(point))
 
-    def solve_for_free(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        is_free, step = state
-        pinned = jnp.where(is_free, 0.0, step)
+    def solve_for_free(state: _ActiveSet) -> _ActiveSet:
+        is_free = state.is_free
+        pinned = jnp.where(is_free, 0.0, state.step)
         reduced = jnp.where(is_free[:, None] & is_free[None], matrix, jnp.eye(len(point)))
         step = _solve(reduced, jnp.where(is_free, -gradient - matrix @ pinned, pinned))
         inside = jnp.clip(step, bounds.lower - point, bounds.upper - point)
-        return is_free & (inside == step), inside
+        is_stopped = is_free & (inside != step)
+        return _ActiveSet(is_free & ~is_stopped, inside, jnp.where(is_stopped.any(), state.passes_left - 1, 0))
 
-    _, step = lax.fori_loop(0, _ACTIVE_SET_PASSES, solve_for_free, (~bounds.blocks(point, gradient), 0 * point))
-    return step
+    first = _ActiveSet(~bounds.blocks(point, gradient), 0 * point, jnp.asarray(_ACTIVE_SET_PASSES))
+    return lax.while_loop(lambda state: state.passes_left > 0, solve_for_free, first).step
 
 
 def _solve(matrix: Array, right: Array) -> Array:

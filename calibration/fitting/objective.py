@@ -186,6 +186,8 @@ class Objective:
 
     def warm_up(self) -> None:
         self.quotes.kind.warm_up(Pricer(self.model, self.method))
+        if self.structure.swaps is not None:
+            fair_rate(self.model, self.structure.swaps, self.method)
 
     def true_errors(self, model: Model) -> TrueErrors:
         repriced = self.quotes.kind.reprice(Pricer(model, self.method))

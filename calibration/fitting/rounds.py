@@ -1,7 +1,6 @@
 """Descend on the fast residuals, measure how far the true errors are from them, and repeat until that settles."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +11,11 @@ from calibration.fitting.objective import Adjustments, Descent, Objective, TrueE
 from calibration.fitting.space import Penalty
 from calibration.quotes.kind import root_mean_square
 from jaxpricer import PricingError, Status
+from jaxpricer.runtime import beside_compilation
 
 _MOST_ROUNDS = 15
 _FULL_CORRECTIONS = 5  # later ones are halved, in case they oscillate
-_WARM_UP_ITERATIONS = 40
+_WARM_UP_ITERATIONS = 40  # in all
 _MOST_REWEIGHTINGS = 40
 _TRUST_SETTLED = 1e-3
 _GAP_SETTLED = 1e-4  # volatility points, which is 0.01 bp
@@ -52,10 +52,9 @@ class Rounds:
     def run(self, warm_ups: list[Penalty], tell: Callable[[str], None]) -> None:
         """`warm_ups` are stiffer penalties under which to descend first."""
         tell("compiling and fitting")
-        with ThreadPoolExecutor(1) as beside:  # the two long compilations share the wait
-            beside.submit(self.objective.warm_up)
+        with beside_compilation(self.objective.warm_up):
             for penalty in warm_ups:
-                self._descend(min(self.max_iterations, _WARM_UP_ITERATIONS), penalty)
+                self._descend(min(self.max_iterations, _WARM_UP_ITERATIONS // len(warm_ups)), penalty)
             self._descend_fully()
         for number in range(_MOST_ROUNDS):
             if number:

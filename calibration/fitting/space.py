@@ -1,6 +1,7 @@
 """The free parameters, their bounds and penalties, and the coordinates in which the optimiser moves."""
 
 import itertools
+import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple, Self
 
@@ -29,6 +30,7 @@ class Space(NamedTuple):
         """The bounds that fields declare stretch to hold the start. Given ones do not."""
         given = {name: limits for prefix, limits in bounds.items() for name in matching(model, [prefix]).names}
         rows = []
+        previous = math.nan, math.nan
         for name, value, allowed, role, search, _ in free:
             low, high = given.get(name, (min(search.low, float(value)), max(search.high, float(value))))
             low = max(low, allowed.low + 1e-12 if allowed.excludes_low else allowed.low)
@@ -36,8 +38,9 @@ class Space(NamedTuple):
             if not low <= high:
                 raise InputError(f"the bounds of {name} are {given[name]}, but must be in order, and {allowed}")
             if role is Role.SKEW and not moves_correlations(free):
-                low = _furthest_valid(model, name, low)
-                high = _furthest_valid(model, name, high)
+                low = _furthest_valid(model, name, low, previous[0])
+                high = _furthest_valid(model, name, high, previous[1])
+                previous = low, high
             rows.append((search.unit, low, high))
         return cls(*np.array(rows, float).T)
 
@@ -97,8 +100,8 @@ def is_correlation(parameter: Parameter) -> bool:
     return parameter.role is Role.SKEW or moves_correlations([parameter])
 
 
-def _furthest_valid(model: Model, name: str, limit: float) -> float:
-    """How far towards `limit` a correlation may go while the others stay."""
+def _furthest_valid(model: Model, name: str, limit: float, likely: float) -> float:
+    """How far towards `limit` a correlation may go while the others stay. The pieces of one often share that."""
 
     def margin(value: float) -> float:
         moved = with_unchecked_parameters(model, {name: np.float64(value)})
@@ -106,6 +109,8 @@ def _furthest_valid(model: Model, name: str, limit: float) -> float:
 
     if margin(limit) > 0:
         return limit
+    if abs(margin(likely)) < _ON_BOUND and likely * limit > 0:
+        return likely
     from scipy.optimize import brentq
 
     start = float(describe_parameters(model)[name].value)

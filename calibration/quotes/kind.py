@@ -98,8 +98,9 @@ class QuoteKind(abc.ABC):
                 found.market_vol[rows] = quoted_flat_vol(*pricer.value_legs(product), quotes.price[rows])
         return found if quotes.vol is None else found._replace(market_vol=quotes.vol)
 
-    def warm_up(self, pricer: Pricer) -> None:  # noqa: B027
-        """Compile what `reprice` will need, while the loop compiles. By default, nothing."""
+    def warm_up(self, pricer: Pricer) -> None:
+        """Compile what `reprice` will need, while the loop compiles. By default, all that the start needs."""
+        self.reprice(pricer)
 
     def levels(self, model: Model) -> SmileLevels:
         """From which a start is guessed."""

@@ -19,6 +19,7 @@ from jaxpricer.verbs import Pricer
 _ROW_SIZES = TileSizes(row_cost=100, widths=(8, 16, 32, 64, 256), most_rows=MAX_QUOTES)
 _FEW_STRIKES = 16  # for each expiry
 _CONTOUR_POINTS = 80
+_SKETCH_NODES = 12
 _FARTHEST_SKETCHED = 4.5  # standard deviations from the forward
 _MOST_EXPIRIES_NAMED = 12
 
@@ -52,14 +53,14 @@ class VanillaQuotes(QuoteKind):
         expiries, groups = np.unique(quotes.expiry, return_inverse=True)
         settings: Fourier = Cosine(approximation=approximation, aim=FAST_AIM)
         is_flexible = len(expiries) == 1 or len(knots_of(model)) > 0
+        has_few_strikes = len(quotes) <= _FEW_STRIKES * len(expiries)
         if self._can_be_sketched(model, approximation):
-            settings = Sketch(approximation=approximation)
-        elif is_flexible and len(quotes) <= _FEW_STRIKES * len(expiries):
+            settings = Sketch(approximation=approximation, nodes=_SKETCH_NODES)
+        elif is_flexible and has_few_strikes and model.solver(approximation) is Solver.CLOSED_FORM:
             # A fit with a smile's worth of freedom runs to heavy tails, where a few strikes cost less by contour.
-            if model.solver(approximation) is Solver.CLOSED_FORM:
-                calls = jax.tree.map(lambda leaf: np.broadcast_to(leaf, len(quotes)), self.calls)
-                contour = Contour(approximation=approximation, points=_CONTOUR_POINTS)
-                return SurfaceVols(settings=contour, calls=calls, places=np.arange(len(quotes)))
+            calls = jax.tree.map(lambda leaf: np.broadcast_to(leaf, len(quotes)), self.calls)
+            contour = Contour(approximation=approximation, points=_CONTOUR_POINTS)
+            return SurfaceVols(settings=contour, calls=calls, places=np.arange(len(quotes)))
         # Rows are padded to a few widths, so that tomorrow's quotes compile nothing.
         layout = arrange(groups, _ROW_SIZES)
         (rows,) = layout.legs
@@ -106,11 +107,13 @@ class VanillaQuotes(QuoteKind):
         calls = np.asarray(black_price(vol=self.vols, forward=1.0, strike=moneyness, expiry=self.quotes.expiry))
         variance = self.vols**2 * self.quotes.expiry
         found: dict[str, list[str]] = {"call-spread or butterfly": [], "calendar": []}
+        levels = moneyness.round(9)
         earlier = None
         for expiry, rows in self._smiles(moneyness):
-            rows = rows[np.unique(moneyness[rows].round(9), return_index=True)[1]]
-            slopes = np.concatenate([[-1], np.diff(calls[rows]) / np.diff(moneyness[rows]), [0]])
-            if (np.diff(slopes) < -1e-6).any():
+            rows = rows[np.concatenate([[True], levels[rows[1:]] > levels[rows[:-1]]])]
+            slopes = (calls[rows[1:]] - calls[rows[:-1]]) / (moneyness[rows[1:]] - moneyness[rows[:-1]])
+            slopes = np.concatenate([[-1], slopes, [0]])
+            if (slopes[1:] < slopes[:-1] - 1e-6).any():
                 found["call-spread or butterfly"].append(f"{expiry:.4g}")
             if earlier is not None:
                 least = np.interp(moneyness[rows], moneyness[earlier], variance[earlier], left=0, right=0)

@@ -9,9 +9,12 @@ READING = "Reading files"
 
 ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file, in TOML.", show_default=False)]
 TradesFile = Annotated[Path, typer.Argument(metavar="TRADES", help="CSV, TSV, xlsx or Parquet.", show_default=False)]
-Method = Annotated[str, typer.Option(help="auto, h1hw, contour, mc, freeze1 or freeze2.")]
+Method = Annotated[str, typer.Option(help="auto, expansion, h1hw, contour, mc, freeze1 or freeze2.")]
 Tolerance = Annotated[
-    float | None, typer.Option(help="Relative to the larger of forward and strike. Default: 1e-8, or 2e-6 with a PDE.")
+    float | None,
+    typer.Option(
+        help="Relative to the larger of forward and strike. Default: 1e-8, or 2e-6 for Heston with correlated rates."
+    ),
 ]
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark: . or ,", rich_help_panel=READING)]
 DateOrder = Annotated[str | None, typer.Option(help="dmy or mdy.", rich_help_panel=READING)]

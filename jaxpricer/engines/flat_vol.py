@@ -33,7 +33,7 @@ def flat_vol(book: Book, legs: LegValues) -> FlatVol:
     count = len(fields[0])
     if xp is np and count:  # padded, so that a few compiled sizes serve every book
         size = max(_SMALLEST_BATCH, 2 ** math.ceil(math.log2(count)))
-        fields = [xp.pad(field, ((0, size - count), (0, 0)), mode="edge") for field in fields]
+        fields = [field.take(np.arange(size), 0, mode="clip") for field in fields]
     return FlatVol._make(xp.asarray(result)[:count].reshape(book.shape[:-1]) for result in _solve(*fields))
 
 

@@ -42,8 +42,8 @@ class Curve(Node):
         xp = namespace(self, time, nominal)
         if self.rate is not None:
             return -self.rate * xp.asarray(time)
-        times = xp.pad(self.times, (1, 0))
-        pillars = xp.pad(self._log_pillars(nominal), (1, 0))
+        times = xp.concatenate([np.zeros(1), self.times])
+        pillars = xp.concatenate([np.zeros(1), self._log_pillars(nominal)])
         # A pillar belongs to the interval before it, which is where it goes as time passes.
         inner_times = xp.expand_dims(times[1:-1], tuple(range(np.ndim(time))))
         left = (inner_times < xp.asarray(time)[..., None]).sum(-1)

@@ -122,6 +122,10 @@ class Model(Node):
         """How that transform is found. By default in closed form."""
         return Solver.CLOSED_FORM
 
+    def integrates_each_frequency(self) -> bool:
+        """Whether the transform's time goes as `Resolution.nodes`, so that fewer are worth a try. By default not."""
+        return False
+
     def transform_reads_domestic_curve(self) -> bool:
         """False if the curves reach a price only through its forward and discount factor, which speeds up Greeks."""
         return False

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -33,7 +34,10 @@ class Parameter(NamedTuple):
     """The name of the list or the piecewise parameter of which it is an entry; otherwise its own."""
 
 
-_Visitor = Callable[[Parameter], ArrayLike]
+class _Visitor(NamedTuple):
+    replace: Callable[[Parameter], ArrayLike]
+    lists: set[str] | None = None
+    """The names of the only lists whose entries it must see. None for all."""
 
 
 def parameters(model: Model) -> dict[str, Array]:
@@ -84,24 +88,30 @@ def with_parameters(model: SomeModel, values: Mapping[str, ArrayLike]) -> SomeMo
 
 def with_unchecked_parameters(model: SomeModel, values: Mapping[str, ArrayLike]) -> SomeModel:
     """`with_parameters` without its checks, for names as the model spells them."""
-    return _visit(model, "", lambda parameter: values.get(parameter.name, parameter.value))
+    lists = {name.rpartition(".")[0] for name in values}
+    return _visit(model, "", _Visitor(lambda parameter: values.get(parameter.name, parameter.value), lists))
 
 
 def describe_parameters(model: Model) -> dict[str, Parameter]:
+    """Kept on a concrete model, of which a fit asks it many times."""
+    if "_described" in vars(model):
+        return dict(vars(model)["_described"])
     found = {}
 
     def note(parameter: Parameter) -> Array:
         found[parameter.name] = parameter
         return parameter.value
 
-    _visit(model, "", note)
+    _visit(model, "", _Visitor(note))
+    if not any(isinstance(parameter.value, jax.core.Tracer) for parameter in found.values()):
+        vars(model)["_described"] = dict(found)
     return found
 
 
 def check_single(model: Model) -> None:
-    for name, value in parameters(model).items():
-        if np.ndim(value):
-            raise InputError(f"{name} has the shape {np.shape(value)}; for a stack of models, use jax.vmap")
+    for name, value in jax.eval_shape(parameters, model).items():  # which adds nothing to a traced program
+        if value.shape:
+            raise InputError(f"{name} has the shape {value.shape}; for a stack of models, use jax.vmap")
 
 
 def resolve_names(model: SomeModel, names: list[str]) -> tuple[SomeModel, list[str]]:
@@ -152,15 +162,17 @@ def _visit(node: SomeNode, prefix: str, visitor: _Visitor) -> SomeNode:
         elif field.is_list:
             changes[field.name] = _visit_list(name, value, field, visitor)
         else:
-            changes[field.name] = visitor(Parameter(name, value, field.allowed, field.role, field.search, name))
+            changes[field.name] = visitor.replace(Parameter(name, value, field.allowed, field.role, field.search, name))
     return with_fields(node, **changes)
 
 
 def _visit_list(series: str, values: Array, field: Field, visitor: _Visitor) -> Array:
     assert field.allowed is not None
+    if visitor.lists is not None and series not in visitor.lists:
+        return values
     old = [values[..., n][()] for n in range(values.shape[-1])]
     new = [
-        visitor(Parameter(f"{series}.{n}", value, field.allowed, field.role, field.search, series))
+        visitor.replace(Parameter(f"{series}.{n}", value, field.allowed, field.role, field.search, series))
         for n, value in enumerate(old)
     ]
     if all(before is after for before, after in zip(old, new, strict=True)):
@@ -174,5 +186,5 @@ def _visit_correlations(correlation: Correlation, visitor: _Visitor) -> Correlat
     for pair, value in correlation.as_dict().items():
         name = ".".join(["correlation", *pair])
         role = Role.VOL_RATE_CORRELATION if "vol" in pair else Role.CORRELATION
-        values.append(visitor(Parameter(name, value, CORRELATION, role, CORRELATION_SEARCH, name)))
+        values.append(visitor.replace(Parameter(name, value, CORRELATION, role, CORRELATION_SEARCH, name)))
     return with_fields(correlation, values=tuple(values))

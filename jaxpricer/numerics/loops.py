@@ -50,6 +50,20 @@ def fold(step: Callable[[State, Item], State], state: State, items: Item, revers
     return scan(lambda state, item: (step(state, item), None), state, items, reverse)[0]
 
 
+def fold_skipping(
+    is_needed: Callable[[Item], Array], step: Callable[[State, Item], State], state: State, items: Item, reverse: bool
+) -> State:
+    """As `fold`, but past any item for which no flag of `is_needed` is set. Its step must then change nothing."""
+    if len(jax.tree.leaves(items)[0]) == 1:
+        return step(state, _first(items))
+
+    def step_if_needed(state: State, item: Item) -> State:
+        return lax.cond(anywhere(is_needed(item)), step, lambda same, _: same, state, item)
+
+    state = _evenly_varying(lambda state, items: step(state, _first(items)), state, items)
+    return fold(step_if_needed, state, items, reverse)
+
+
 def count_up(low: int | Array, high: int | Array, step: Callable[[Array, State], State], state: State) -> State:
     """`lax.fori_loop`."""
     state = _evenly_varying(lambda state, turn: step(turn, state), state, jnp.asarray(low + 0 * high))

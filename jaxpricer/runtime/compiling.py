@@ -1,13 +1,15 @@
 """Kernels: the functions that are compiled as a whole, and how an eager call reaches their code."""
 
 import contextlib
+import contextvars
 import dataclasses
 import enum
 import functools
 import operator
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Generic, ParamSpec, TypeVar, cast
 
 import jax
@@ -25,6 +27,7 @@ Result = TypeVar("Result")
 _MOST_KEPT = 96  # each is mapped into memory in many parts, and the system limits the number of maps
 _POLL_SECONDS = 3e-4
 _TRACING = threading.RLock()  # threads gain nothing by tracing together, but one can compile while the next traces
+_WAITING = contextvars.ContextVar[list[Callable[[], object]]]("work that waits for a compilation")
 
 _WIDE_VECTORS = cast(dict[str, str | bool], {"xla_cpu_prefer_vector_width": 512})
 _NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -97,11 +100,24 @@ def kernel(
     return lambda function: Kernel(function, jax.jit(function), work, on_all_devices)
 
 
+@contextlib.contextmanager
+def beside_compilation(work: Callable[[], object]) -> Iterator[None]:
+    """If this thread has to compile a kernel, another does `work` meanwhile. Its result and its errors are dropped."""
+    with ThreadPoolExecutor(1) as beside:
+        token = _WAITING.set([functools.partial(beside.submit, work)])
+        try:
+            yield
+        finally:
+            _WAITING.reset(token)
+
+
 @functools.lru_cache(_MOST_KEPT)
 def _executable(
     called: Kernel[..., Result], structure: PyTreeDef, leaf_types: tuple[_ArrayType | None, ...], settings: object
 ) -> Callable[..., Result]:
     """Compiled code that takes the packed scalars, and then the arrays."""
+    if waiting := _WAITING.get(None):
+        waiting.pop()()
 
     @functools.wraps(called.function)
     def unpacked(scalars: Array, *arrays: Array) -> Result:

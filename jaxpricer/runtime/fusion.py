@@ -26,9 +26,14 @@ def materialise(tree: Tree) -> Tree:
     """
 
     def through_a_branch(tree: Tree) -> Tree:
-        return lax.cond(lax.optimization_barrier(np.True_), _unchanged, lax.optimization_barrier, tree)
+        return lax.cond(lax.optimization_barrier(np.True_), _unchanged, _never_taken, tree)
 
     return lax.platform_dependent(tree, cpu=through_a_branch, default=_unchanged)
+
+
+def _never_taken(tree: Tree) -> Tree:
+    """A barrier for each array, since under `shard_map` a shared one would make all vary as any does."""
+    return jax.tree.map(lax.optimization_barrier, tree)
 
 
 def _unchanged(tree: Tree) -> Tree:

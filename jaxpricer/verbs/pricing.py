@@ -21,10 +21,10 @@ def price(model: Model, product: Product, method: Method = "auto", *, tolerance:
     Args:
         model: One model. For a stack of them, use `jax.vmap`.
         product: The trades. Those with the same dates share one transform.
-        method: "auto" for the true price; "h1hw", "contour", "mc", "freeze1" or "freeze2"; or settings, which are
-            `Cosine`, `Contour` or `MonteCarlo`.
-        tolerance: The error allowed, relative to the larger of the payoff's forward and strike. By default it is 1e-8,
-            and 2e-6 where a PDE is solved (1e-5 for its digitals).
+        method: "auto" for the true price; "expansion", "h1hw", "contour", "mc", "freeze1" or "freeze2"; or settings,
+            which are `Cosine`, `Contour` or `MonteCarlo`.
+        tolerance: The error allowed, relative to the larger of the payoff's forward and strike. By default it is 1e-8.
+            For Heston's model with correlated rates it is 2e-6 (1e-5 for digitals), and by "expansion" 5e-3 (2e-2).
 
     Returns:
         An array of the product's shape, in domestic currency, times the notional.
@@ -79,7 +79,7 @@ def implied_vol(
 
     Returns:
         Decimals for a year, in the product's shape. They are NaN for digitals and swaps, and where the price's error
-        estimate moves the volatility by more than 0.1% of itself (5% from simulation).
+        estimate moves the volatility by more than 0.1% of itself (5% by simulation or "expansion").
 
     Raises:
         PricingError: As `price` does.

@@ -10,7 +10,7 @@ from support import BLACK, HESTON, HYBRID, assert_close, reference_model
 
 import jaxpricer as jp
 from jaxpricer.engines.fourier.tile import Job, value_tile
-from jaxpricer.models.volatility.variance import moments
+from jaxpricer.models.volatility.variance import roots
 from jaxpricer.products import Legs, Payoff
 
 
@@ -38,7 +38,7 @@ def test_bad_values_are_named(make, message):
 
 
 def test_mean_of_root_variance_matches_the_hypergeometric_form():
-    mean_root = jax.jit(lambda variance, time: moments.mean_root(variance, time[None], 36)[0])
+    mean_root = jax.jit(lambda variance, time: roots.mean_root(variance, time[None], 36)[0])
     for v0, theta, kappa, sigma, time in 10 ** np.random.default_rng(0).uniform(
         [-4, -4, -2, -1, -2], [0, 0, 1, 0.5, 1.5], (60, 5)
     ):

@@ -98,7 +98,7 @@ def test_riccati_step_matches_an_ode_solver_from_any_start():
         return np.concatenate([h * (c + b * state[:150] + a * state[:150] ** 2), h * state[:150]])
 
     expected = solve_ivp(slope, (0, 1), np.append(start, 0 * start), "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
-    step = riccati.step(a, b, c, start, h)
+    step = riccati.step(a, b, c, start, h, h)
     assert_close(np.append(step.value, step.integral), expected, rtol=1e-8)
 
 

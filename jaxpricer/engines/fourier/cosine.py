@@ -40,12 +40,12 @@ class Cosine(Fourier):
     Given in place of a method's name, these settings are used as they are, with no refinement.
 
     Args:
-        approximation: None for the true price; or "h1hw", "freeze1", "freeze2", or "proxy", the rough H1-HW on which
-            calibration iterates.
-        nodes: Of each integral over time.
+        approximation: None for the true price; or "expansion", "h1hw", "freeze1", "freeze2", or "proxy", the rough
+            H1-HW on which calibration iterates.
+        nodes: Of each integral over time. The expansion takes half as many.
         grid: The PDE's points in volatility.
         steps: The PDE's steps in time.
-        frequencies: At how many the PDE is solved.
+        frequencies: At how many the PDE is solved. The expansion takes half as many.
         terms: The budget. Blocks of 64 are added only while a price needs them.
         aim: An error to work towards, if it is below the tolerance. Only the tolerance decides the status.
 

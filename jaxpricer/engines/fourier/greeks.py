@@ -20,7 +20,7 @@ from jaxpricer.models import Model, describe_parameters, with_unchecked_paramete
 from jaxpricer.models.names import parameters
 from jaxpricer.models.transform import Solver
 from jaxpricer.products import Legs, Payoff
-from jaxpricer.runtime import kernel, kernel_result
+from jaxpricer.runtime import Work, kernel, kernel_result
 
 NAMED_GREEKS = ("delta", "gamma", "vega", "volga", "vanna", "theta", "rho_domestic", "rho_foreign")
 _SMALL_MOVE = 0.01  # of a number's own size
@@ -79,7 +79,11 @@ class _CurveGreeks(NamedTuple):
     parameters: Array
 
 
-@kernel()
+def _work(job: Job, model: Model, *_: object) -> Work:
+    return Work.ORDINARY if model.solver(job.settings.approximation) is Solver.CLOSED_FORM else Work.INTRICATE
+
+
+@kernel(_work)
 def greek_tile(job: Job, model: Model, legs: Legs, tolerance: Array) -> LegGreeks:
     routes = Routes.of(model)
     curves = CurveReadings.of(model, legs)

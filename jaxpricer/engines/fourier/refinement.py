@@ -18,6 +18,8 @@ _TOLERANCES = {Solver.CLOSED_FORM: 1e-8, Solver.EXPANSION: 5e-3, Solver.PDE: 2e-
 _DIGITAL_TOLERANCES = _TOLERANCES | {Solver.EXPANSION: 2e-2, Solver.PDE: 1e-5}
 _MANY_TERMS = 2**15
 _MOST_PIECES_EXPANDED = 4
+_FEW_NODES = 16
+_LARGE_BOOK = 1000
 _EXPANSION = Cosine(approximation="expansion", terms=_MANY_TERMS)
 
 
@@ -29,6 +31,7 @@ class Ladder(NamedTuple):
     """Where the first only stands in for the transform that was asked for. A traced call holds this one too."""
     finer: tuple[Fourier, ...] = ()
     """For eager calls."""
+    shortcut: "Shortcut | None" = None
 
     @property
     def approximation(self) -> str | None:
@@ -38,6 +41,14 @@ class Ladder(NamedTuple):
     @property
     def retries(self) -> tuple[Fourier, ...]:
         return self.finer if self.fallback is None else (self.fallback, *self.finer)
+
+
+class Shortcut(NamedTuple):
+    """A ladder that starts coarser, for eager prices of calls and puts of one date, which are the least demanding."""
+
+    ladder: Ladder
+    least_legs: int = 0
+    """Fewer would not repay the time to compile it."""
 
 
 def ladder(method: str | Fourier, model: Model, has_own_tolerance: bool) -> Ladder:
@@ -52,7 +63,11 @@ def ladder(method: str | Fourier, model: Model, has_own_tolerance: bool) -> Ladd
         return _with_pde(method == "contour", len(knots_of(model.volatility)) + 1, has_own_tolerance)
     if solver is Solver.EXPANSION:  # no finer setting takes its bias away
         return Ladder(_EXPANSION)
-    return _in_closed_form(method == "contour", approximation)
+    if method == "contour" or has_own_tolerance or not model.integrates_each_frequency() or len(knots_of(model)):
+        return _in_closed_form(method == "contour", approximation)
+    usual = _in_closed_form(False, approximation)
+    coarse = dataclasses.replace(usual.first, nodes=_FEW_NODES)
+    return usual._replace(shortcut=Shortcut(Ladder(coarse, finer=(usual.first, *usual.finer)), _LARGE_BOOK))
 
 
 def default_tolerance(payoff: Payoff, solver: Solver) -> float:
@@ -76,7 +91,10 @@ def _with_pde(contour_only: bool, volatility_pieces: int, has_own_tolerance: boo
     usual = Cosine(terms=_MANY_TERMS)
     finer = _finer(Cosine(terms=2**17))
     if volatility_pieces == 1 and not has_own_tolerance:
-        return Ladder(_EXPANSION, Cosine(terms=_MANY_TERMS, grid=15, steps=6, frequencies=20), (usual, finer))
+        # The first grid has a price for all of `scripts/stress.py traced`, and the second for 98% of it.
+        sure = Cosine(terms=_MANY_TERMS, grid=15, steps=6, frequencies=20)
+        coarse = Cosine(terms=_MANY_TERMS, grid=12, steps=5, frequencies=14)
+        return Ladder(_EXPANSION, sure, (usual, finer), Shortcut(Ladder(_EXPANSION, coarse, (usual, finer))))
     if volatility_pieces <= _MOST_PIECES_EXPANDED:
         return Ladder(_EXPANSION, usual, (finer, finer_contour))
     # The expansion's work grows as the square of the pieces, and such a surface would compile the PDE anyway.

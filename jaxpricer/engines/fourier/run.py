@@ -19,7 +19,7 @@ from jaxpricer.engines.fourier.tile import SMALL_TILE, Job
 from jaxpricer.engines.tiling import Layout, TileSizes, arrange
 from jaxpricer.models import Model
 from jaxpricer.models.transform import Solver
-from jaxpricer.products import Legs
+from jaxpricer.products import Legs, Payoff
 from jaxpricer.runtime.compiling import as_jax_arrays, spin_until_ready
 
 _CLOSED_FORM = TileSizes(row_cost=150, rows=(4, 10, 20, 40), widths=(8, 32, 256, 2048))
@@ -61,6 +61,10 @@ class FourierRun(Generic[Result]):
         in_batch: bool = False,
     ) -> None:
         book.check_spot(model)
+        self.is_eager = not (book.is_empty or book.is_traced or is_traced(model, tolerance))
+        is_plain = self.is_eager and not smooth and book.payoff is Payoff.OPTION and book.legs.start is None
+        if is_plain and ladder.shortcut is not None and book.date_groups.size >= ladder.shortcut.least_legs:
+            ladder = ladder.shortcut.ladder
         first = ladder.first
         self.function = function
         self.model = model.undated()
@@ -70,7 +74,6 @@ class FourierRun(Generic[Result]):
         self.in_batch = in_batch
         default = refinement.default_tolerance(book.payoff, model.solver(ladder.approximation))
         self.tolerance = cast(Array, default if tolerance is None else tolerance)
-        self.is_eager = not (book.is_empty or book.is_traced or is_traced(model, tolerance))
         if self.is_eager:  # the first attempt is queued at once
             self.layout, tiles = book.tiled(self._sizes(first))
             self.tile_results = self._run(self.job, tiles)

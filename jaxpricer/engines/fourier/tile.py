@@ -185,7 +185,8 @@ def _attempt(
 def _or_else(first: _Attempt, is_wanted: Array, second: Callable[[], _Attempt]) -> _Attempt:
     """The second attempt for the legs that the first missed."""
     is_missed = is_wanted & ~first.is_accurate & ~first.exploded
-    first = jax.tree.map(lambda field: jnp.broadcast_to(field, is_missed.shape), first)
+    # Both branches must give one shape, and under `shard_map` vary over the same devices.
+    first = jax.tree.map(lambda field: jnp.where(is_missed, field, field), first)
 
     def mended() -> _Attempt:
         return jax.tree.map(lambda new, old: jnp.where(is_missed, new, old), second(), first)

@@ -130,6 +130,9 @@ class Hybrid(Model):
             return Solver.CLOSED_FORM
         return {None: Solver.PDE, "expansion": Solver.EXPANSION}.get(approximation, Solver.CLOSED_FORM)
 
+    def integrates_each_frequency(self) -> bool:
+        return self.volatility.integrates_each_frequency
+
     def control_model(self) -> Hybrid | None:
         """With the rates independent of the index and its volatility."""
         if not self.has_correlated_rates:

@@ -82,6 +82,8 @@ class Volatility(Node):
     """The fields that a term-structure fit makes piecewise."""
     needs_pde_with_rates: ClassVar[bool] = False
     """Whether correlation with the rates takes its true transform out of closed form."""
+    integrates_each_frequency: ClassVar[bool] = False
+    """Whether its transform takes an integral over time for each `s`."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

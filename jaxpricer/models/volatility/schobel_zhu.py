@@ -43,6 +43,7 @@ class SchobelZhu(Volatility):
 
     kind: ClassVar[str] = "schobel_zhu"
     term_structure: ClassVar[tuple[str, ...]] = ("scale", "sigma", "rho")
+    integrates_each_frequency: ClassVar[bool] = True
 
     vol0: Numbers = number(NON_NEGATIVE, search=Search(1e-4, 2.0, unit=3e-3))
     kappa: ArrayLike | Piecewise = number(NON_NEGATIVE, piecewise=True, search=base.KAPPA_SEARCH)

@@ -110,16 +110,11 @@ def _solve(variance: Variance, problem: Problem, scheme: _Scheme, s: Array) -> A
 
         return d.value[-1], loops.fold(step, solution, (shares, by_step))
 
-    def unless_idle(later: tuple[Array, _Solution], segment: Segment) -> tuple[Array, _Solution]:
-        return lax.cond(loops.anywhere(segment.process.length > 0), retreat, lambda same, _: same, later, segment)
-
     zero = jnp.zeros((len(s), 1, grid.y.shape[1], s.shape[1]), complex)
+    at_expiry = jnp.zeros_like(s), _Solution(zero, zero)
     segments = Segment(Process.on(clock, variance), problem.p2, problem.q1, p1, q0)
-    _, today = loops.fold(
-        unless_idle if clock.segments > 1 else retreat,
-        (jnp.zeros_like(s), _Solution(zero, zero)),
-        segments,
-        reverse=True,
+    _, today = loops.fold_skipping(
+        lambda segment: segment.process.length > 0, retreat, at_expiry, segments, reverse=True
     )
     return _along_y(grid.today[:, None], today.h)[:, 0, 0]
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -47,15 +48,28 @@ def pieces_of(variance: Variance) -> Piece:
 
 
 def moments(variance: Variance, time: Array) -> VarianceMoments:
-    def advance(earlier: VarianceMoments, piece: Piece) -> VarianceMoments:
-        elapsed = decay_integral(piece.kappa, piece.time_spent(time))
-        kept = jnp.maximum(1 - piece.kappa * elapsed, 0)
-        gained = piece.kappa * piece.theta * elapsed
-        return VarianceMoments(
-            mean=earlier.mean * kept + gained,
-            variance=earlier.variance * kept**2 + piece.sigma**2 * elapsed * (earlier.mean * kept + gained / 2),
-            scale=earlier.scale * kept + piece.sigma**2 * elapsed / 4,
-        )
+    pieces = pieces_of(variance)
+    today = VarianceMoments(jnp.asarray(variance.v0), jnp.zeros(()), jnp.zeros(()))
+    if len(pieces.begin) == 1:
+        piece = Piece._make(field[0] for field in pieces)
+        return _advance(today, piece, piece.time_spent(time))
 
-    zero = jnp.zeros_like(time)
-    return loops.fold(advance, VarianceMoments(zero + variance.v0, zero, zero), pieces_of(variance))
+    def through(earlier: VarianceMoments, piece: Piece) -> tuple[VarianceMoments, VarianceMoments]:
+        return _advance(earlier, piece, piece.length), earlier
+
+    # The last piece never ends, and nothing is wanted of its end.
+    _, at_beginnings = loops.scan(through, today, pieces._replace(length=np.append(pieces.length[:-1], 0.0)))
+    holder = jnp.searchsorted(pieces.begin[1:], time, method="compare_all")
+    earlier, piece = jax.tree.map(lambda field: jnp.take(field, holder, mode="clip"), (at_beginnings, pieces))
+    return _advance(earlier, piece, piece.time_spent(time))
+
+
+def _advance(earlier: VarianceMoments, piece: Piece, time: Values) -> VarianceMoments:
+    elapsed = decay_integral(piece.kappa, time)
+    kept = jnp.maximum(1 - piece.kappa * elapsed, 0)
+    gained = piece.kappa * piece.theta * elapsed
+    return VarianceMoments(
+        mean=earlier.mean * kept + gained,
+        variance=earlier.variance * kept**2 + piece.sigma**2 * elapsed * (earlier.mean * kept + gained / 2),
+        scale=earlier.scale * kept + piece.sigma**2 * elapsed / 4,
+    )
