@@ -6,6 +6,7 @@ import dataclasses
 import enum
 import functools
 import operator
+import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -64,10 +65,25 @@ class Kernel(Generic[Arguments, Result]):
     on_all_devices: bool
 
     def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
+        return self._prepared(arguments)()
+
+    def side_by_side(self, calls: Sequence[tuple[object, ...]]) -> list[Result]:
+        """For concrete arguments of a kernel that keeps to one core: a CPU's cores each take some of the calls."""
+        prepared = [self._prepared(arguments) for arguments in calls]  # here, where JAX's settings are the caller's
+        threads = min(len(calls), _cores())
+        if threads == 1 or jax.default_backend() != "cpu" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return [call() for call in prepared]
+        pool = ThreadPoolExecutor(threads)
+        try:
+            return list(pool.map(lambda call: jax.block_until_ready(call()), prepared))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _prepared(self, arguments: tuple[object, ...]) -> Callable[[], Result]:
         leaves, structure = jax.tree_util.tree_flatten(arguments)
         config = jax.config
         if config.jax_disable_jit:  # type: ignore[attr-defined]
-            return self.jitted(*jax.tree.map(jnp.asarray, arguments))
+            return functools.partial(self.jitted, *jax.tree.map(jnp.asarray, arguments))
         # Passing an array costs as much as a small kernel, so all single numbers go as one.
         scalars = []
         arrays = []
@@ -75,7 +91,7 @@ class Kernel(Generic[Arguments, Result]):
         for leaf in leaves:
             if not isinstance(leaf, float):
                 if isinstance(leaf, jax.core.Tracer):
-                    return self.jitted(*arguments)
+                    return functools.partial(self.jitted, *arguments)
                 if not hasattr(leaf, "dtype"):
                     leaf = np.asarray(leaf)
                 if leaf.shape or leaf.dtype != np.float64:
@@ -85,7 +101,12 @@ class Kernel(Generic[Arguments, Result]):
                     continue
             scalars.append(leaf)
             leaf_types.append(None)
-        return _executable(self, structure, tuple(leaf_types), _read_settings(config))(np.array(scalars), *arrays)
+        executable = _executable(self, structure, tuple(leaf_types), _read_settings(config))
+        return functools.partial(executable, np.array(scalars), *arrays)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def kernel(

@@ -1,6 +1,5 @@
-"""Tiles run one after another, or shared among the local devices."""
+"""Tiles run on one device, or shared among the local devices."""
 
-from collections.abc import Callable
 from typing import TypeAlias, TypeVar
 
 import jax
@@ -10,17 +9,22 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxpricer.engines.fourier.tile import Job
 from jaxpricer.models import Model
+from jaxpricer.models.transform import Solver
 from jaxpricer.products import Legs
-from jaxpricer.runtime import kernel
+from jaxpricer.runtime import Kernel, kernel
 
 Result = TypeVar("Result")
-TileKernel: TypeAlias = Callable[[Job, Model, Legs, Array], Result]
+TileKernel: TypeAlias = Kernel[[Job, Model, Legs, Array], Result]
 
 
-def run_in_turn(function: TileKernel[Result], job: Job, model: Model, tiles: Legs, tolerance: Array) -> list[Result]:
-    """The result for each tile."""
+def run_on_one_device(
+    function: TileKernel[Result], job: Job, model: Model, tiles: Legs, tolerance: Array
+) -> list[Result]:
+    """The result for each tile. A PDE's steps are too small to share among cores, so its tiles are shared instead."""
     count = len(tiles.expiry)
     each_tile = (Legs._make([None if field is None else field[n] for field in tiles]) for n in range(count))
+    if count > 1 and model.solver(job.settings.approximation) is Solver.PDE:
+        return function.side_by_side([(job, model, tile, tolerance) for tile in each_tile])
     return [function(job, model, tile, tolerance) for tile in each_tile]
 
 
@@ -28,7 +32,7 @@ def run_on_devices(function: TileKernel[Result], job: Job, model: Model, tiles: 
     """The same, a tile to each device at a time. Devices that are left over repeat the last tile."""
     devices = jax.local_device_count()
     if devices == 1:
-        return run_in_turn(function, job, model, tiles, tolerance)
+        return run_on_one_device(function, job, model, tiles, tolerance)
     count = len(tiles.expiry)
     rounds = np.minimum(np.arange(count + -count % devices), count - 1).reshape(-1, devices)
     queued = [_one_round(function, job, model, _pick(tiles, numbers), tolerance) for numbers in rounds]

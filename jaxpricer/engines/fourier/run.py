@@ -122,7 +122,7 @@ class FourierRun(Generic[Result]):
         return _CLOSED_FORM_IN_BATCH if self.in_batch else _CLOSED_FORM
 
     def _run(self, job: Job, tiles: Legs) -> list[Result]:
-        run = devices.run_on_devices if self.in_batch else devices.run_in_turn
+        run = devices.run_on_devices if self.in_batch else devices.run_on_one_device
         return run(self.function, job, self.model, tiles, self.tolerance)
 
     def _retry(self, chosen: np.ndarray, settings: Fourier) -> Result:

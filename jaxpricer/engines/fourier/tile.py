@@ -67,9 +67,11 @@ class CurveReadings(NamedTuple):
 
 
 def _work(job: Job, model: Model, legs: Legs, _: Array) -> Work:
-    if legs.expiry.size > _FEW_ROWS or legs.strike.size > SMALL_TILE:
-        return Work.ORDINARY
-    return Work.SMALL if model.solver(job.settings.approximation) is Solver.CLOSED_FORM else Work.ORDINARY
+    solver = model.solver(job.settings.approximation)
+    if solver is Solver.PDE:
+        return Work.SMALL if legs.expiry.size == 1 else Work.ORDINARY
+    is_small = legs.expiry.size <= _FEW_ROWS and legs.strike.size <= SMALL_TILE
+    return Work.SMALL if is_small and solver is Solver.CLOSED_FORM else Work.ORDINARY
 
 
 @kernel(_work)
