@@ -21,6 +21,7 @@ from calibration.quotes.kind import Repriced
 from calibration.quotes.residuals import LOOSE_TOLERANCE, FastVols
 from jaxpricer import Cosine, Model, YearOnYearSwap, fair_rate
 from jaxpricer.core import Role
+from jaxpricer.core.node import with_fields
 from jaxpricer.engines import Method
 from jaxpricer.models import Parameter, with_unchecked_parameters
 from jaxpricer.models.transform import Solver
@@ -142,10 +143,11 @@ class Objective:
         self.structure = Structure(tuple(self.names), moves_correlations(free), optimiser, swaps)
         quoted_vols = np.zeros(len(quotes)) if quotes.vol is None else quotes.vol
         weights = 100 * np.sqrt(quotes.weight / quotes.weight.sum())
+        fast_vols = quotes.kind.fast_vols(model, self._approximation())
         self.inputs = Inputs(
             model=model.undated(),
             space=space,
-            fast_vols=quotes.kind.fast_vols(model, self._approximation()),
+            fast_vols=with_fields(fast_vols, reversible=optimiser is not None),
             target=np.append(quoted_vols, self.swap_rates),
             weight=np.append(weights, np.full(len(swap_times), _SWAP_WEIGHT)),
             penalty=penalty,

@@ -25,13 +25,16 @@ class FastVols(Node):
     """A pytree, so that tomorrow's quotes compile nothing unless they change a static field."""
 
     settings: Fourier = static()
+    reversible: bool = static(default=False)
+    """Whether the optimiser may ask for reverse-mode derivatives, as a line search does."""
 
     @abc.abstractmethod
     def at(self, model_at: ModelAt, point: Array) -> Array:
         """For each quote: the model's volatility, less the market's if that is given as a price."""
 
     def _vols(self, model: Model, product: Product, prices: np.ndarray | None = None) -> Array:
-        book, legs = Pricer(model, self.settings, LOOSE_TOLERANCE).value_legs(product)
+        reversible = self.reversible or isinstance(self.settings, Contour)
+        book, legs = Pricer(model, self.settings, LOOSE_TOLERANCE, reversible=reversible).value_legs(product)
         most = jnp.minimum(1, jnp.exp(legs.log_moneyness)) * (1 - _LEAST_TIME_VALUE)
         vols = flat_vol(book, legs._replace(time_value=jnp.minimum(legs.time_value + _LEAST_TIME_VALUE, most))).vol
         return vols if prices is None else vols - quoted_flat_vol(book, legs, prices, _LEAST_TIME_VALUE)

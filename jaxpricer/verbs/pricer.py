@@ -93,14 +93,23 @@ class Pricer:
     """Its results are NumPy arrays from an eager call. Building one refuses what would be refused for every trade."""
 
     def __init__(
-        self, model: Model, method: Method | Fourier, tolerance: ArrayLike | None = None, in_batch: bool = False
+        self,
+        model: Model,
+        method: Method | Fourier,
+        tolerance: ArrayLike | None = None,
+        in_batch: bool = False,
+        reversible: bool = True,
     ) -> None:
-        """`in_batch` keeps to a few shapes of tile, and shares them among the local devices."""
+        """`in_batch` keeps to a few shapes of tile, and shares them among the local devices.
+
+        Without `reversible`, a traced call has only forward-mode derivatives, and compiles sooner.
+        """
         check_model(model)
         if not isinstance(method, Fourier | MonteCarlo) and not (isinstance(method, str) and method in METHOD_NAMES):
             raise unknown("method", method, METHOD_NAMES)
         self.model = model
         self.in_batch = in_batch
+        self.reversible = reversible
         self.tolerance = None if tolerance is None else as_numbers("tolerance", tolerance, POSITIVE)
         self.simulation: MonteCarlo | None = None
         self.ladder = refinement.Ladder(Cosine())
@@ -124,9 +133,8 @@ class Pricer:
         book = _book_of(product)
         if book.payoff is Payoff.PATH:
             raise InputError(f"{type(product).__name__} depends on the path, so it needs the method 'mc'")
-        return FourierRun(
-            function, self.model, book, self.ladder, self.tolerance, smooth=smooth, in_batch=self.in_batch
-        )
+        how = {"smooth": smooth, "in_batch": self.in_batch, "reversible": self.reversible}
+        return FourierRun(function, self.model, book, self.ladder, self.tolerance, **how)
 
     def value_legs(self, product: Product) -> tuple[Book, LegValues]:
         book = _book_of(product)

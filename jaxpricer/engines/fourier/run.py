@@ -59,6 +59,7 @@ class FourierRun(Generic[Result]):
         *,
         smooth: bool = False,
         in_batch: bool = False,
+        reversible: bool = True,
     ) -> None:
         book.check_spot(model)
         self.is_eager = not (book.is_empty or book.is_traced or is_traced(model, tolerance))
@@ -72,6 +73,7 @@ class FourierRun(Generic[Result]):
         self.ladder = ladder
         self.job = Job(book.payoff, book.tilt, first, smooth)
         self.in_batch = in_batch
+        self.reversible = reversible
         default = refinement.default_tolerance(book.payoff, model.solver(ladder.approximation))
         self.tolerance = cast(Array, default if tolerance is None else tolerance)
         if self.is_eager:  # the first attempt is queued at once
@@ -131,7 +133,7 @@ class FourierRun(Generic[Result]):
         return _gathered(layout, self._run(dataclasses.replace(self.job, settings=settings), tiles))
 
     def _traced_results(self) -> Result:
-        job = dataclasses.replace(self.job, reversible=True, fallback=self.ladder.fallback)
+        job = dataclasses.replace(self.job, reversible=self.reversible, fallback=self.ladder.fallback)
         widths = (1,) if isinstance(job.settings, Contour) else None
         layout, tiles = self.book.tiled(self._sizes(job.fallback or job.settings)._replace(rows=None, widths=widths))
 
