@@ -4,6 +4,7 @@ Rows are the quotes, then any swap rates, then the penalties, then the wall that
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -186,10 +187,12 @@ class Objective:
         outcomes = jax.device_get(descend(self.structure, inputs, starts, max_iterations))
         return Descent._make(field[outcomes.loss.argmin()] for field in outcomes)
 
-    def warm_up(self) -> None:
-        self.quotes.kind.warm_up(Pricer(self.model, self.method))
-        if self.structure.swaps is not None:
-            fair_rate(self.model, self.structure.swaps, self.method)
+    def warm_ups(self) -> list[Callable[[], object]]:
+        """Work that compiles what `true_errors` will need."""
+        works: list[Callable[[], object]] = [lambda: self.quotes.kind.warm_up(Pricer(self.model, self.method))]
+        if (swaps := self.structure.swaps) is not None:
+            works.append(lambda: fair_rate(self.model, swaps, self.method))
+        return works
 
     def true_errors(self, model: Model) -> TrueErrors:
         repriced = self.quotes.kind.reprice(Pricer(model, self.method))

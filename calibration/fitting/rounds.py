@@ -52,7 +52,7 @@ class Rounds:
     def run(self, warm_ups: list[Penalty], tell: Callable[[str], None]) -> None:
         """`warm_ups` are stiffer penalties under which to descend first."""
         tell("compiling and fitting")
-        with beside_compilation(self.objective.warm_up):
+        with beside_compilation(*self.objective.warm_ups()):
             for penalty in warm_ups:
                 self._descend(min(self.max_iterations, _WARM_UP_ITERATIONS // len(warm_ups)), penalty)
             self._descend_fully()

@@ -1,5 +1,6 @@
 """Kernels: the functions that are compiled as a whole, and how an eager call reaches their code."""
 
+import collections
 import contextlib
 import contextvars
 import dataclasses
@@ -122,13 +123,27 @@ def kernel(
 
 
 @contextlib.contextmanager
-def beside_compilation(work: Callable[[], object]) -> Iterator[None]:
-    """If this thread has to compile a kernel, another does `work` meanwhile. Its result and its errors are dropped."""
+def beside_compilation(*works: Callable[[], object]) -> Iterator[None]:
+    """If this thread has to compile a kernel, another does the works meanwhile, and this one then helps it.
+
+    They are done only for what they compile, so their results and errors are dropped.
+    """
+    left = collections.deque(works)
+
+    def work_through() -> None:
+        while left:
+            with contextlib.suppress(Exception):
+                left.popleft()()
+
     with ThreadPoolExecutor(1) as beside:
-        token = _WAITING.set([functools.partial(beside.submit, work)])
+        waiting: list[Callable[[], object]] = [functools.partial(beside.submit, work_through)]
+        token = _WAITING.set(waiting)
         try:
             yield
+            if not waiting:
+                work_through()
         finally:
+            left.clear()
             _WAITING.reset(token)
 
 
