@@ -120,7 +120,7 @@ def test_greeks_at_steep_correlation_match_differences():
     model = two_currencies((0.1189, 0.153, 0.1027, 0.4, -0.9331), (0.0082, 0.0094), (-0.319, 0.212, 0.113, 0.198))
     options = calls([2.0, 30.0])
     greeks = jp.greeks(model, options)
-    assert greeks.ok.all()
+    assert not greeks.status.any()
     for name, value in jp.parameters(model).items():
         step = 2e-3 * abs(value)
         up, down = (jp.price(jp.with_parameters(model, {name: value + h}), options, PDE) for h in (step, -step))
