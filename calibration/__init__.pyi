@@ -1,5 +1,8 @@
+from .files.curves import build_curves as build_curves
 from .files.curves import with_curves as with_curves
 from .files.load import load_quotes as load_quotes
+from .fitting.bootstrap import Curves as Curves
+from .fitting.chain import chain_risk as chain_risk
 from .fitting.fit import calibrate as calibrate
 from .fitting.levenberg import levenberg_marquardt as levenberg_marquardt
 from .fitting.result import Fit as Fit

@@ -1,10 +1,10 @@
-"""`jaxpricer calibrate`. It imports what it needs when it runs, so that `--help` is quick."""
+"""`jaxpricer calibrate` and `jaxpricer curves`. They import what they need when they run, so that `--help` is quick."""
 
 import contextlib
 import dataclasses
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -18,7 +18,8 @@ from jaxpricer.core import InputError
 if TYPE_CHECKING:
     from calibration.files.start import Start
 
-_RESULTS = ("model.toml", "residuals.csv", "dropped.csv", "risk.csv")
+_RESULTS = ("model.toml", "residuals.csv", "dropped.csv", "risk.csv", "chain_risk.csv")
+_RATES = "Interest rates"
 _PARAMETERS = "Parameters"
 _QUOTES = "Quotes"
 _FILTERS = "Cleaning"
@@ -29,17 +30,55 @@ def _option(text: str, panel: str, *names: str) -> object:
     return typer.Option(*names, help=text, rich_help_panel=panel)
 
 
+Pip = Annotated[float | None, _option("The size of a forward point, as in 0.0001.", _FX)]
+Underlying = Annotated[str | None, _option("The currency, pair or index to read from a market file.", _QUOTES)]
+
+
+def curves(
+    model: options.ModelFile,
+    quotes: Annotated[Path, typer.Argument(metavar="QUOTES", help="Par rates, FX forwards or inflation swap rates.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")],
+    pip: Pip = None,
+    underlying: Underlying = None,
+    decimal: options.Decimal = None,
+    date_order: options.DateOrder = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+) -> None:
+    """Build the curves on which quoted instruments reprice, and write the model on them."""
+    with terminal.exit_codes():
+        if output.resolve() in (model.resolve(), quotes.resolve()):
+            raise InputError(f"{output}: is an input; choose another file with -o")
+        reading = {"decimal": decimal, "date_order": date_order, "encoding": encoding, "sheet": sheet}
+        built = calibration.build_curves(jp.load_model(model), quotes, pip=pip, underlying=underlying, **reading)
+        if built.yoy_swap_rates:
+            raise InputError(f"{quotes}: year-on-year swaps give a curve only with a fit; use calibrate --curves")
+        jp.save_model(built.model, output)
+    for notice in built.notices:
+        terminal.note(notice)
+    terminal.say(f"Wrote {output}")
+
+
 def calibrate(
     context: typer.Context,
     model: Annotated[Path | None, typer.Argument(metavar="MODEL", help="The start, in TOML.")] = None,
     quotes: Annotated[Path | None, typer.Argument(metavar="QUOTES", help="CSV, TSV, xlsx, Parquet or ORE.")] = None,
-    example: Annotated[str | None, typer.Option(help="Fit a bundled example: piterbarg, equity or inflation.")] = None,
+    example: Annotated[
+        str | None, typer.Option(help="Fit a bundled example: piterbarg, equity, inflation or desk.")
+    ] = None,
     method: options.Method = "auto",
     fit: Annotated[str, typer.Option(help="constant, per-expiry or term-structure.")] = "constant",
     jumps: Annotated[bool, typer.Option("--jumps", help="Fit jumps too.")] = False,
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the results.")] = Path("fit"),
     risk: Annotated[Path | None, typer.Option(help="Trades whose sensitivity to each quote goes to risk.csv.")] = None,
-    curves: Annotated[Path | None, typer.Option(help="A table of nominal rates and inflation swap rates.")] = None,
+    curves: Annotated[Path | None, typer.Option(help="A table from which to build the curves first.")] = None,
+    pip: Pip = None,
+    side: Annotated[str | None, _option("Whose rates QUOTES are on: domestic or foreign.", _RATES)] = None,
+    vol_type: Annotated[str | None, _option("normal or black.", _RATES)] = None,
+    shift: Annotated[float | None, _option("Of Black volatilities, as in 0.02.", _RATES)] = None,
+    domestic_rates: Annotated[Path | None, _option("Swaptions or caps to fit before QUOTES.", _RATES)] = None,
+    foreign_rates: Annotated[Path | None, _option("The same, for the foreign factors.", _RATES)] = None,
+    rates_fit: Annotated[str, _option("For those two: constant or term-structure.", _RATES)] = "constant",
     free: Annotated[list[str] | None, _option("Names to fit, in place of the volatility's.", _PARAMETERS)] = None,
     fix: Annotated[list[str] | None, _option("Names to hold.", _PARAMETERS)] = None,
     bound: Annotated[list[str] | None, _option("As in volatility.kappa=0.5:5.", _PARAMETERS)] = None,
@@ -49,19 +88,20 @@ def calibrate(
     guess: Annotated[bool, _option("Read the start off the quotes.", _PARAMETERS, "--guess")] = False,
     starts: Annotated[int, _option("How many starts to run together.", _PARAMETERS)] = 1,
     max_iterations: Annotated[int, _option("For each round of correction.", _PARAMETERS)] = 300,
-    vol_unit: Annotated[str | None, _option("percent or decimal.", _QUOTES)] = None,
+    vol_unit: Annotated[str | None, _option("percent, decimal or bp.", _QUOTES)] = None,
     quoted: Annotated[str | None, _option("Whether bid and ask are a vol or a price.", _QUOTES)] = None,
     axis: Annotated[str | None, _option("strike, moneyness or delta.", _QUOTES)] = None,
     moneyness: Annotated[str | None, _option("Over the forward, or spot.", _QUOTES)] = None,
     forwards: Annotated[str, _option("quotes, to take them from the file; or model.", _QUOTES)] = "quotes",
     expiry_column: Annotated[str | None, _option("The column to use, where several disagree.", _QUOTES)] = None,
-    underlying: Annotated[str | None, _option("The pair or index to read from a market file.", _QUOTES)] = None,
+    underlying: Underlying = None,
     expiries: Annotated[str | None, _option("Keep only these, as in 1W:2Y.", _FILTERS)] = None,
     moneyness_range: Annotated[str | None, _option("Keep strike over forward, as in 0.8:1.2.", _FILTERS)] = None,
     max_spread: Annotated[float | None, _option("Keep spreads up to this volatility, as in 0.02.", _FILTERS)] = None,
     spread_weights: Annotated[bool, _option("Weigh by the bid-ask spread.", _FILTERS, "--spread-weights")] = False,
     loss: Annotated[str, _option("squares; or robust, which junk quotes hardly move.", _FILTERS)] = "squares",
     delta: Annotated[str, _option("spot or forward.", _FX)] = "spot",
+    spot_delta_until: Annotated[str | None, _option("Such as 1Y; later deltas are forward ones.", _FX)] = None,
     premium_adjusted: Annotated[bool, _option("Deltas are net of premium.", _FX, "--premium-adjusted")] = False,
     atm: Annotated[str, _option("delta-neutral or forward.", _FX)] = "delta-neutral",
     butterfly: Annotated[str, _option("smile, or market for market strangles.", _FX)] = "smile",
@@ -75,25 +115,47 @@ def calibrate(
     """Fit a model to quotes, and write model.toml, report.txt, residuals.csv, dropped.csv and fit.png."""
     with terminal.exit_codes(), terminal.progress("calibrating") as tell, _stopping_gently():
         if example is not None and model is None:
-            model = example_files(example)["model.toml"]
-            quotes = example_files(example)["quotes.csv"]
+            files = example_files(example)
+            model = files["model.toml"]
+            quotes = files["quotes.csv"]
+            if "domestic_rates.csv" in files:
+                curves = curves or files["curves.csv"]
+                domestic_rates = domestic_rates or files["domestic_rates.csv"]
+                foreign_rates = foreign_rates or files["foreign_rates.csv"]
         elif example is not None or model is None or quotes is None:
             raise InputError("give MODEL and QUOTES, or else --example NAME")
-        _check_output(output, [model, quotes, risk, curves, prior])
+        _check_output(output, [model, quotes, risk, curves, prior, domestic_rates, foreign_rates])
         from calibration.files import report
         from calibration.files.options import Unstated
         from calibration.files.start import load_start
+        from calibration.fitting.chain import trace_back
         from jaxpricer.files import load_trades
         from jaxpricer.files.tables import Reading, write_table
 
         cache.enable(no_cache)
         start = load_start(model)
-        swap_rates = None
+        reading = {"decimal": decimal, "date_order": date_order, "encoding": encoding}
+        built = None
+        notices = []
         if curves is not None:
-            on_curves, swap_rates = calibration.with_curves(
-                start.model, curves, decimal=decimal, date_order=date_order, encoding=encoding
-            )
-            start = start._replace(model=on_curves)
+            built = calibration.build_curves(start.model, curves, pip=pip, underlying=underlying, **reading)
+            start = start._replace(model=built.model)
+            notices += [f"{curves.name}: {notice}" for notice in built.notices]
+        earlier: dict[str, calibration.Fit] = {}
+        for name, path in (("domestic", domestic_rates), ("foreign", foreign_rates)):
+            if path is not None:
+                on_rates = calibration.load_quotes(
+                    path,
+                    start.model,
+                    side=name,
+                    vol_type=vol_type,
+                    shift=shift,
+                    underlying=underlying,
+                    **reading,  # type: ignore[arg-type]
+                )
+                earlier[name] = _fit_rates(start.model, on_rates, rates_fit, tell, output / f"{name}_rates")
+                start = start._replace(model=earlier[name]._any_model)
+        has_rates_first = bool(earlier)
         source = context.get_parameter_source("butterfly")
         market = calibration.load_quotes(
             quotes,
@@ -107,10 +169,14 @@ def calibrate(
             premium_adjusted=premium_adjusted,
             atm=atm,
             butterfly=Unstated(butterfly) if source is None or source.name == "DEFAULT" else butterfly,
-            yoy_swap_rates=swap_rates,
+            yoy_swap_rates=None if built is None else built.yoy_swap_rates,
             forwards=forwards,
             expiry_column=expiry_column,
             wing_delta=wing_delta,
+            side=side,
+            vol_type=None if has_rates_first else vol_type,
+            shift=shift,
+            spot_delta_until=_limits(f":{spot_delta_until or ''}", "--spot-delta-until", "1Y")[1],
             underlying=underlying,
             expiries=None if expiries is None else _limits(expiries, "--expiries", "1W:2Y"),
             moneyness_range=None
@@ -123,13 +189,15 @@ def calibrate(
             sheet=sheet,
         )
         first = start.model
-        notices = list(market.notices)
-        if guess or start.missing:
+        notices += market.notices
+        if market.kind.fits_rates and start.missing:
+            notices.append(f"these are placeholders, to be fitted: {', '.join(start.missing)}")
+        if guess or (start.missing and not market.kind.fits_rates):
             first = calibration.guess(first, market, _names_to_guess(start, guess, _names(fix)))
             notices.append("the start was read off the quotes")
         book = None
         if risk is not None:
-            book = load_trades(risk, first, Reading(decimal=decimal, date_order=date_order, encoding=encoding))
+            book = load_trades(risk, first, Reading(**reading))
             book.require_readable(and_valid=True)
             notices += [f"{risk}: {notice}" for notice in book.notices]
         try:
@@ -154,17 +222,44 @@ def calibrate(
             result = interruption.fit
         report.write_fit(result, output)
         if book is not None:
-            (output / "risk.csv").unlink(missing_ok=True)  # an earlier fit's
-        if book is not None and result.converged:
+            for name in ("risk.csv", "chain_risk.csv"):
+                (output / name).unlink(missing_ok=True)  # an earlier fit's
+        has_converged = result.converged and all(each.converged for each in earlier.values())
+        if book is not None and has_converged:
             tell("differentiating through the fit")
-            found = calibration.quote_risk(result, [product for _, product in book.products])
-            write_table(report.risk_table(result, found), output / "risk.csv")
-    for line in report.summary(result).splitlines():
+            steps: list[calibration.Curves | calibration.Fit] = [*earlier.values(), result]
+            if built is not None and not _replaces_a_curve(market, built):
+                steps.insert(0, built)
+            found = trace_back(steps, [product for _, product in book.products])
+            write_table(report.risk_table(result, found.last), output / "risk.csv")
+            write_table(found.table, output / "chain_risk.csv")
+    for line in "\n".join(map(report.summary, [*earlier.values(), result])).splitlines():
         print(terminal.plain(line))
-    if book is not None and not result.converged:
+    if book is not None and not has_converged:
         terminal.note("risk.csv is not written, since a fit that has not converged has no derivative in the quotes")
     terminal.say(f"Wrote {output}")
-    raise typer.Exit(0 if result.converged else 1)
+    raise typer.Exit(0 if has_converged else 1)
+
+
+def _replaces_a_curve(quotes: "calibration.Quotes", built: "calibration.Curves") -> bool:
+    has_own_swaps = quotes.zc_swap_rates or quotes.yoy_swap_rates != built.yoy_swap_rates
+    return quotes.forward is not None or bool(has_own_swaps)
+
+
+def _fit_rates(
+    model: "jp.Model", quotes: "calibration.Quotes", fit: str, tell: Callable[[str], None], folder: Path
+) -> "calibration.Fit":
+    from calibration.files import report
+
+    if fit not in ("constant", "term-structure"):
+        raise InputError(f"--rates-fit is {fit!r}, but must be constant or term-structure")
+    try:
+        result = calibration.calibrate(model, quotes, fit=fit, progress=lambda text: tell(f"{quotes.side}: {text}"))
+    except calibration.FitInterrupted as interruption:
+        report.write_fit(interruption.fit, folder)
+        raise
+    report.write_fit(result, folder)
+    return result
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import math
 
+import benchmark_rates
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -181,6 +182,10 @@ def calibrate(arguments: argparse.Namespace) -> None:
     row(f"Term-structure fit, {1e4 * pieces.value:.1f} bp", pieces, "our constant fit", constant)
 
 
+def swaptions(arguments: argparse.Namespace) -> None:
+    benchmark_rates.main(arguments.swaptions)
+
+
 def implied(_: argparse.Namespace) -> None:
     rng = np.random.default_rng(0)
     vol = rng.uniform(0.05, 0.8, 10**6)
@@ -245,11 +250,12 @@ def commands(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    works = exact, default, h1hw, heston, greeks, calibrate, implied, simulation, others, commands
+    works = exact, default, h1hw, heston, greeks, calibrate, swaptions, implied, simulation, others, commands
     parts = {part.__name__: part for part in works}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--quotes", nargs=2, metavar=("MODEL", "QUOTES"), help="a Heston start and a surface to fit")
+    parser.add_argument("--swaptions", nargs=2, metavar=("MODEL", "QUOTES"), help="a curve and swaptions to fit")
     arguments = parser.parse_args()
     print(f"JAX {jax.__version__} on {jax.default_backend()}, QuantLib {ql.__version__}\n")
     print(HEADER)

@@ -18,6 +18,8 @@ nav:
   - files.md
   - quotes.md
   - calibration.md
+  - rates.md
+  - dates.md
   - batch.md
   - models.md
   - extending.md

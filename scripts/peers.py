@@ -11,6 +11,7 @@ import jaxpricer as jp
 TODAY = ql.Date(1, 1, 2024)
 ql.Settings.instance().evaluationDate = TODAY
 DAYS = ql.Actual365Fixed()
+YEAR = ql.Period(365, ql.Days)
 
 
 def whole_days(years: Any) -> np.ndarray:
@@ -22,7 +23,7 @@ def curve(rates: Any) -> Any:
     if rates.times is None:
         return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, float(rates.rate), DAYS))
     dates = [TODAY, *(TODAY + round(365 * time) for time in rates.times)]
-    pillars = ql.DiscountCurve(dates, [1.0, *np.exp(-rates.zero_rates * rates.times)], DAYS)
+    pillars = ql.DiscountCurve(dates, [1.0, *np.exp(rates.log_discount(rates.times))], DAYS)
     pillars.enableExtrapolation()
     return ql.YieldTermStructureHandle(pillars)
 
@@ -40,6 +41,20 @@ def heston(model: Any) -> Any:
 def hull_white(model: Any, kind: Any = ql.HullWhite) -> Any:
     factor = model.domestic.factors[0]
     return kind(curve(model.domestic), float(factor.mean_reversion), float(factor.sigma))
+
+
+def yearly_index(projection: Any) -> Any:
+    """Its years have 365 days, as ours do."""
+    terms = ql.USDCurrency(), ql.NullCalendar(), ql.Unadjusted, False, DAYS, projection
+    return ql.IborIndex("yearly", YEAR, 0, *terms)
+
+
+def swaption(projection: Any, strike: float, expiry: int, tenor: int, engine: Any) -> Any:
+    dates = ql.Schedule([TODAY + 365 * year for year in range(expiry, expiry + tenor + 1)])
+    swap = ql.VanillaSwap(ql.Swap.Payer, 1.0, dates, strike, DAYS, dates, yearly_index(projection), 0.0, DAYS)
+    option = ql.Swaption(swap, ql.EuropeanExercise(dates[0]))
+    option.setPricingEngine(engine)
+    return option
 
 
 def precise_engine(model: Any, tolerance: float = 1e-13) -> Any:

@@ -19,7 +19,7 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if page.stem != "tutorial"], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
-    """Blocks marked `console` are run. Those marked `sh` install or start things, and are not."""
+    """Blocks marked `console` are run. Those marked `sh` install or start things, or are long, and are not."""
     monkeypatch.chdir(tmp_path)
     for line in "".join(blocks(page, "console")).splitlines():
         assert run(*shlex.split(line, comments=True)[1:]).exit_code == 0, line

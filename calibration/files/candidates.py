@@ -20,14 +20,19 @@ class Candidates:
     """For `Quotes`."""
     spread: np.ndarray | None
     """Ask less bid, in volatility."""
-    yoy_swap_rates: Mapping[float, float] | None = None
-    zc_swap_rates: Mapping[float, float] | None = None
+    shared: Mapping[str, object] = dataclasses.field(default_factory=dict)
+    """The fields of `Quotes` that are not columns."""
 
     @classmethod
-    def kept_of(cls, rows: Rows, fields: Mapping[str, np.ndarray], spread: np.ndarray | None) -> "Candidates":
+    def kept_of(
+        cls, rows: Rows, fields: Mapping[str, np.ndarray], spread: np.ndarray | None, **shared: object
+    ) -> "Candidates":
         """From arrays with an entry for each row."""
         kept = {name: values[rows.kept] for name, values in fields.items()}
-        return cls(rows, np.flatnonzero(rows.kept), kept, None if spread is None else spread[rows.kept])
+        return cls(rows, np.flatnonzero(rows.kept), kept, None if spread is None else spread[rows.kept], shared)
+
+    def sharing(self, **shared: object) -> "Candidates":
+        return dataclasses.replace(self, shared={**self.shared, **shared})
 
     def as_quotes(self) -> Quotes:
         table = self.rows.table
@@ -37,8 +42,7 @@ class Candidates:
         try:
             return Quotes(
                 **self.fields,  # type: ignore[arg-type]
-                yoy_swap_rates=self.yoy_swap_rates,
-                zc_swap_rates=self.zc_swap_rates,
+                **self.shared,  # type: ignore[arg-type]
                 notices=tuple(account.notices),
                 dropped=tuple(sorted(account.dropped)),
             )

@@ -15,7 +15,7 @@ _SLACK_SHARE = 0.03
 def read_expiries(rows: Rows, otherwise: int | None = None) -> np.ndarray:
     """In years. Expired rows are dropped. `otherwise` is the column to take if no header names one."""
     table = rows.table
-    column = _chosen_column(rows, otherwise)
+    column = expiry_column(rows, otherwise)
     expiry = rows.times(column)
     rows.require(np.isfinite(expiry), column, "years, a tenor or a date")
     if rows.options.expiry_column is None:
@@ -27,7 +27,7 @@ def read_expiries(rows: Rows, otherwise: int | None = None) -> np.ndarray:
     return expiry
 
 
-def _chosen_column(rows: Rows, otherwise: int | None) -> int:
+def expiry_column(rows: Rows, otherwise: int | None) -> int:
     table = rows.table
     if (name := rows.options.expiry_column) is not None:
         column = table.header.index(name) if name in table.header else table.find([header_key(name)])

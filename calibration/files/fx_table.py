@@ -6,17 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from calibration.files.candidates import Candidates
-from calibration.files.expiries import read_expiries
+from calibration.files.expiries import expiry_column, read_expiries
 from calibration.files.forwards import market_of
 from calibration.files.options import QuoteOptions, Unstated
 from calibration.files.rows import Rows
-from calibration.files.strikes import fx_expiry
 from calibration.files.values import INDEX_VOLS, vol_unit
 from calibration.files.vocabulary import FxLabel, fx_label
 from calibration.quotes.curves import forwards
+from calibration.quotes.smiles import FxTimes, QuotedSmile
 from jaxpricer.core import InputError
+from jaxpricer.files import dated_cells
 from jaxpricer.files.tables import Table, describe_lines, header_key
-from jaxpricer.market import USUAL_INTERPOLATION, DeltaConventions, Smile, WingQuote, smile_from_quotes
+from jaxpricer.market import USUAL_INTERPOLATION, DeltaConventions, Smile, WingQuote
+from jaxpricer.products.dated import DatedTerms
 
 _SIDES = {"bid": "bid", "ask": "ask", "offer": "ask", "mid": "mid"}
 _STATED_BUTTERFLIES = {"market_strangle": "market", "smile_strangle": "smile"}
@@ -59,8 +61,12 @@ def read_fx_table(rows: Rows) -> Candidates:
     table = rows.table
     labels = {column: label for column, label in enumerate(map(fx_label, table.header)) if label}
     columns = _columns(table, labels, rows.options)
-    expiry = read_expiries(rows, otherwise=None if 0 in labels else 0)
+    first_column = None if 0 in labels else 0
+    expiry = read_expiries(rows, otherwise=first_column)
     market = market_of(rows, expiry)
+    on_dates = None if market.has_own_forwards else _times_on_dates(rows, expiry_column(rows, first_column), expiry)
+    times = on_dates or [FxTimes(years, delivery=years) for years in expiry.tolist()]
+    expiry = np.array([each.expiry for each in times])
     unit = vol_unit(rows, next(iter(columns[_ATM].values())), INDEX_VOLS)
     sides = {name: {side: rows.quotes(column, unit) for side, column in at.items()} for name, at in columns.items()}
     mids = {name: own["mid"] if "mid" in own else (own["bid"] + own["ask"]) / 2 for name, own in sides.items()}
@@ -74,18 +80,18 @@ def read_fx_table(rows: Rows) -> Candidates:
 
     deltas = sorted({quantity.delta for quantity in columns if quantity.delta}, reverse=True)
     smiles: dict[int, Smile] = {}
+    quoted = []
     for row in np.flatnonzero(rows.kept).tolist():
         wings = [
             WingQuote(delta, mids[_Quantity("RR", delta)][row], mids[_Quantity("BF", delta)][row]) for delta in deltas
         ]
         wings = [wing for wing in wings if np.isfinite(wing).all()]
-        terms = mids[_ATM][row], wings, fx_expiry(market.model, expiry[row])
+        quoted.append(QuotedSmile(times[row], times[row].on(market.model), mids[_ATM][row], wings, conventions))
         with rows.blaming(row):
-            smiles[row] = smile_from_quotes(*terms, conventions)
+            smiles[row] = quoted[-1].smile()
             if is_open:
-                _refuse_if_material(
-                    smiles[row], smile_from_quotes(*terms, dataclasses.replace(conventions, butterfly="market"))
-                )
+                as_market = quoted[-1]._replace(conventions=dataclasses.replace(conventions, butterfly="market"))
+                _refuse_if_material(smiles[row], as_market.smile())
     for delta in deltas:
         lacking = table.lines[rows.kept & np.isnan(mids[_Quantity("RR", delta)] + mids[_Quantity("BF", delta)])]
         wing_names = np.tile([f"{100 * delta:g}D put", f"{100 * delta:g}D call"], len(lacking))
@@ -100,7 +106,20 @@ def read_fx_table(rows: Rows) -> Candidates:
     fields = {"expiry": expiry[source], "strike": strike, "vol": vol, "weight": rows.weights()[source]}
     if market.has_own_forwards:
         fields["forward"] = forwards(market.model, expiry[source])
-    return Candidates(rows, source, fields, None if spread is None else spread[source])
+    found = Candidates(rows, source, fields, None if spread is None else spread[source])
+    return found.sharing(_smiles=tuple(quoted), on_dates=on_dates is not None)
+
+
+def _times_on_dates(rows: Rows, column: int, years: np.ndarray) -> list[FxTimes] | None:
+    """None unless the model has FX conventions, and every expiry is a date or a tenor."""
+    conventions = None if rows.model.conventions is None else rows.model.conventions.fx
+    is_dated, when = dated_cells(rows.table, column, years)
+    if conventions is None or not is_dated[rows.kept].all():
+        return None
+    terms = DatedTerms(rows.model, when, when, {})
+    spot_date = float(terms.years(conventions.settled(terms.today)))
+    expiries, deliveries = (terms.years(dates).tolist() for dates in conventions.option_dates(terms.today, when))
+    return [FxTimes(expiry, delivery, spot_date) for expiry, delivery in zip(expiries, deliveries, strict=True)]
 
 
 def _columns(table: Table, labels: dict[int, FxLabel], options: QuoteOptions) -> dict[_Quantity, dict[str, int]]:

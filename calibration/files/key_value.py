@@ -29,7 +29,7 @@ _SPOT_NOTICE = 0.002
 _LEAST_PRICE_IN_BP = 2.0  # no cap is worth twice its notional
 
 
-class _Entry(NamedTuple):
+class Entry(NamedTuple):
     line: int
     date: str
     key: str
@@ -46,33 +46,44 @@ def is_key_value(text: str) -> bool:
     return 2 * sum(bool(_LINE.fullmatch(line)) for _, line in lines) > len(lines)
 
 
-def read_key_value(path: str, text: str, model: Model, options: QuoteOptions) -> Table:
-    entries = _of_one_day(path, _entries(path, text), model)
+def read_entries(path: str, text: str, model: Model) -> list[Entry]:
+    return _of_one_day(path, _entries(path, text), model)
+
+
+def has_index_options(entries: list[Entry]) -> bool:
+    return any(_underlying_of(entry, _FX_VOL, _CAP) for entry in entries)
+
+
+def empty_table(path: str, used: int, entries: list[Entry], underlying: str) -> Table:
+    empty = Table(path, pl.DataFrame(), [], np.zeros(0, int), entries[0].line, Reading(decimal="."))
+    return empty.with_notice(f"{used} of the market file's {len(entries)} entries are read, for {underlying}")
+
+
+def read_index_options(path: str, entries: list[Entry], model: Model, options: QuoteOptions) -> Table:
     underlying = _underlying(path, entries, options.underlying)
     used = [entry for entry in entries if _underlying_of(entry, _FX_VOL, _CAP, _SWAP) == underlying]
-    used = _without_repeats(path, used)
-    empty = Table(path, pl.DataFrame(), [], np.zeros(0, int), used[0].line, Reading(decimal="."))
-    table = empty.with_notice(f"{len(used)} of the market file's {len(entries)} entries are read, for {underlying}")
+    used = without_repeats(path, used)
+    table = empty_table(path, len(used), entries, underlying)
     if _FX_VOL.fullmatch(used[0].key):
         spots = [entry for entry in entries if entry.key == f"FX/RATE/{underlying}"]
-        return _fx_table(_with_spot_notice(table, spots, model), used)
+        return _fx_table(with_spot_notice(table, spots, model), used)
     return _inflation_table(table, used)
 
 
-def _entries(path: str, text: str) -> list[_Entry]:
+def _entries(path: str, text: str) -> list[Entry]:
     entries = []
     for position, (number, line) in enumerate(_content(text)):
         found = _LINE.fullmatch(line)
         if found is None and position == 0:  # a header
             continue
         try:
-            entries.append(_Entry(number, found["date"].replace("-", ""), found["key"], float(found["value"])))  # type: ignore[index]
+            entries.append(Entry(number, found["date"].replace("-", ""), found["key"], float(found["value"])))  # type: ignore[index]
         except (TypeError, ValueError):
             raise InputError(f"{path}, line {number}: {line[:80]!r} is not a date, a key and a number") from None
     return entries
 
 
-def _of_one_day(path: str, entries: list[_Entry], model: Model) -> list[_Entry]:
+def _of_one_day(path: str, entries: list[Entry], model: Model) -> list[Entry]:
     days = sorted({entry.date for entry in entries})
     if len(days) == 1:
         return entries
@@ -82,11 +93,11 @@ def _of_one_day(path: str, entries: list[_Entry], model: Model) -> list[_Entry]:
     return today
 
 
-def _underlying_of(entry: _Entry, *patterns: re.Pattern[str]) -> str | None:
+def _underlying_of(entry: Entry, *patterns: re.Pattern[str]) -> str | None:
     return next((found["underlying"] for pattern in patterns if (found := pattern.fullmatch(entry.key))), None)
 
 
-def _underlying(path: str, entries: list[_Entry], wanted: str | None) -> str:
+def _underlying(path: str, entries: list[Entry], wanted: str | None) -> str:
     names = sorted({name for entry in entries if (name := _underlying_of(entry, _FX_VOL, _CAP))})
     if not names:
         kinds = sorted({"/".join(entry.key.split("/")[:2]) for entry in entries})
@@ -101,8 +112,8 @@ def _underlying(path: str, entries: list[_Entry], wanted: str | None) -> str:
     raise InputError(f"{path}: {unknown('underlying', wanted, names)}")
 
 
-def _without_repeats(path: str, entries: list[_Entry]) -> list[_Entry]:
-    first: dict[str, _Entry] = {}
+def without_repeats(path: str, entries: list[Entry]) -> list[Entry]:
+    first: dict[str, Entry] = {}
     for entry in entries:
         earlier = first.setdefault(entry.key, entry)
         if earlier is not entry and earlier.value != entry.value:
@@ -113,7 +124,7 @@ def _without_repeats(path: str, entries: list[_Entry]) -> list[_Entry]:
     return list(first.values())
 
 
-def _with_spot_notice(table: Table, spots: list[_Entry], model: Model) -> Table:
+def with_spot_notice(table: Table, spots: list[Entry], model: Model) -> Table:
     spot = float(model.spot_or_one)
     values = {entry.value for entry in spots}
     if len(values) > 1 or any(abs(value / spot - 1) > _SPOT_NOTICE for value in values):
@@ -122,7 +133,7 @@ def _with_spot_notice(table: Table, spots: list[_Entry], model: Model) -> Table:
     return table
 
 
-def _fx_table(table: Table, entries: list[_Entry]) -> Table:
+def _fx_table(table: Table, entries: list[Entry]) -> Table:
     """A row for each tenor, at the line of its first entry. The values are decimals by definition."""
     cells: dict[str, dict[str, float]] = collections.defaultdict(dict)
     lines: dict[str, int] = {}
@@ -130,15 +141,15 @@ def _fx_table(table: Table, entries: list[_Entry]) -> Table:
         *_, tenor, label = entry.key.split("/")
         cells[label][tenor] = entry.value
         lines.setdefault(tenor, entry.line)
-    columns = {label: _percentages([by_tenor.get(tenor) for tenor in lines]) for label, by_tenor in cells.items()}
+    columns = {label: percentages([by_tenor.get(tenor) for tenor in lines]) for label, by_tenor in cells.items()}
     return table.with_columns({"tenor": pl.Series(list(lines)), **columns}, np.array(list(lines.values())))
 
 
-def _percentages(values: list[float | None]) -> pl.Series:
+def percentages(values: list[float | None]) -> pl.Series:
     return pl.Series([None if value is None else f"{100 * value!r}%" for value in values], dtype=pl.String)
 
 
-def _inflation_table(table: Table, entries: list[_Entry]) -> Table:
+def _inflation_table(table: Table, entries: list[Entry]) -> Table:
     prices = [entry.value for entry in entries if "/PRICE/" in entry.key]
     unit = 1.0
     if prices and np.median(prices) > _LEAST_PRICE_IN_BP:

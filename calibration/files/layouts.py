@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibration.files import key_value, reshaping, symbols
+from calibration.files import key_value, key_value_rates, rate_quotes, reshaping, symbols
 from calibration.files.fx_table import is_fx_table, with_sides_in_header
 from calibration.files.options import QuoteOptions
 from calibration.files.vocabulary import COLUMNS, QUOTE_COLUMNS, header_score, is_grid_header
@@ -42,6 +42,12 @@ LAYOUTS = (
         fits=lambda table, _: is_fx_table(table),
         reshape=lambda table, _: table,
     ),
+    Layout("a grid of swaptions (expiries against tenors)", rate_quotes.is_rate_grid, rate_quotes.from_rate_grid),
+    Layout(
+        "a row for each swaption or rate cap (expiry, tenor and normal_vol)",
+        fits=rate_quotes.has_rate_quotes,
+        reshape=lambda table, _: table,
+    ),
     Layout(
         "a grid (expiries against strikes or deltas)",
         fits=lambda table, _: is_grid_header([name.partition(" (")[0] for name in table.header]),
@@ -64,7 +70,10 @@ def read_layout(path: FilePath, model: Model, reading: Reading, options: QuoteOp
     data = read_file(path)
     text = as_plain_text(path, data, reading)
     if text is not None and key_value.is_key_value(text):
-        table = key_value.read_key_value(str(path), text, model, options)
+        entries = key_value.read_entries(str(path), text, model)
+        if key_value_rates.wants_rates(entries, options, has_others=key_value.has_index_options(entries)):
+            return key_value_rates.read_rate_options(str(path), entries, options)
+        table = key_value.read_index_options(str(path), entries, model, options)
     else:
         table = _only_quotes(read_table(path, header_score, reading, data))
     for layout in LAYOUTS:

@@ -2,11 +2,13 @@
 
 import dataclasses
 
-from jaxpricer.core import POSITIVE, InputError, as_numbers, unknown
+from jaxpricer.core import POSITIVE, InputError, Range, as_numbers, unknown
 from jaxpricer.market import DeltaConventions
 
 _CHOICES = {
-    "vol_unit": ("percent", "decimal"),
+    "vol_unit": ("percent", "decimal", "bp"),
+    "vol_type": ("normal", "black"),
+    "side": ("domestic", "foreign"),
     "quoted": ("vol", "price"),
     "axis": ("strike", "moneyness", "delta"),
     "moneyness": ("forward", "spot"),
@@ -35,6 +37,9 @@ class QuoteOptions:
     expiries: tuple[float, float] | None
     moneyness_range: tuple[float, float] | None
     max_spread: float | None
+    side: str | None
+    vol_type: str | None
+    shift: float | None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -47,6 +52,8 @@ class QuoteOptions:
                 raise InputError(f"{name} is {limits!r}, but must be a low and a high number, in order")
         if self.max_spread is not None:
             as_numbers("max_spread", self.max_spread, POSITIVE)
+        if self.shift is not None:
+            as_numbers("shift", self.shift, Range(0.0, 0.1))
         if self.wing_delta is not None and not (_is_number(self.wing_delta) and 0 < self.wing_delta < 50):
             raise InputError(f"wing_delta is {self.wing_delta!r}, but must be a delta such as 25 or 10")
 

@@ -21,9 +21,9 @@ _CROWDED = 40  # quotes in a panel
 
 def plot_fit(fit: Fit) -> Figure:
     quotes = fit.quotes
-    model = fit.model or next(iter(fit.slices.values())).model
-    assert model is not None
-    x = quotes.kind.strike_axis(model)
+    x = quotes.kind.strike_axis(fit._any_model)
+    if len(np.unique(quotes.expiry)) == len(quotes):
+        return _plot_strip(fit, x)
     expiries = evenly_chosen(quotes.expiry, _MOST_PANELS)
     columns = len(expiries) if len(expiries) <= 5 else (5 if len(expiries) in (9, 10) else 4)
     rows = math.ceil(len(expiries) / columns)
@@ -37,25 +37,46 @@ def plot_fit(fit: Fit) -> Figure:
         axes = figure.add_subplot(grid[row, column])
         _draw_smile(axes, fit, x, np.flatnonzero(quotes.expiry == expiry))
         if column == 0:
-            axes.set_ylabel("Volatility, %")
+            axes.set_ylabel(quotes.kind.vol_axis.label)
         if number + columns >= len(expiries):
             axes.set_xlabel(quotes.kind.strike_axis_label, fontsize=9)
-    _draw_errors(figure.add_subplot(grid[rows, :]), fit)
-    title = f"{len(quotes)} quotes, {1e4 * fit.rmse:.1f} bp rms, {verdict(fit)}. Dots: market. Lines: model."
+    _draw_errors(figure.add_subplot(grid[rows, :]), fit, x)
+    title = _title(fit)
     if len(expiries) < (count := len(np.unique(quotes.expiry))):
-        title += f" Smiles of {len(expiries)} of the {count} expiries."
+        title += f" Panels for {len(expiries)} of the {count} expiries."
     figure.suptitle(title, fontsize=11)
     return figure
 
 
+def _plot_strip(fit: Fit, x: np.ndarray) -> Figure:
+    """With one quote for each expiry, one panel holds them all."""
+    figure = Figure(figsize=(8.0, 6.0), layout="constrained")
+    above, below = figure.subplots(2)
+    label, multiplier = fit.quotes.kind.vol_axis
+    rows = np.argsort(fit.quotes.expiry)
+    above.plot(fit.quotes.expiry[rows], multiplier * fit.market_vol[rows], "o", color=_MARKET, markersize=4)
+    above.plot(fit.quotes.expiry[rows], multiplier * fit.model_vol[rows], "-_", color=_MODEL, linewidth=1.2)
+    above.set(xlabel="Expiry, years", ylabel=label)
+    above.grid(alpha=0.25)
+    _draw_errors(below, fit, x)
+    below.set_xlabel("Expiry")
+    figure.suptitle(_title(fit), fontsize=11)
+    return figure
+
+
+def _title(fit: Fit) -> str:
+    return f"{len(fit.quotes)} quotes, {1e4 * fit.rmse:.1f} bp rms, {verdict(fit)}. Dots: market. Lines: model."
+
+
 def _draw_smile(axes: Axes, fit: Fit, x: np.ndarray, rows: np.ndarray) -> None:
     rows = rows[np.argsort(x[rows], kind="stable")]
-    axes.plot(x[rows], 100 * fit.market_vol[rows], "o", color=_MARKET, markersize=1.8 if len(rows) > _CROWDED else 4)
-    types = fit.quotes.type[rows]
-    # Caps and floors, or two families of them, are each a line of their own.
-    for series in np.unique(types) if fit.quotes.kind.terms else [types]:
-        own = rows[types == series]
-        axes.plot(x[own], 100 * fit.model_vol[own], "-" if len(own) > 1 else "_", color=_MODEL, linewidth=1.2)
+    multiplier = fit.quotes.kind.vol_axis.multiplier
+    size = 1.8 if len(rows) > _CROWDED else 4
+    axes.plot(x[rows], multiplier * fit.market_vol[rows], "o", color=_MARKET, markersize=size)
+    labels = fit.quotes.kind.series()[rows]
+    for label in np.unique(labels):
+        own = rows[labels == label]
+        axes.plot(x[own], multiplier * fit.model_vol[own], "-" if len(own) > 1 else "_", color=_MODEL, linewidth=1.2)
     error = 1e4 * root_mean_square(fit.errors[rows])
     axes.set_title(f"{_time_label(fit.quotes.expiry[rows[0]])}: {error:.1f} bp", fontsize=10)
     axes.xaxis.set_major_locator(ticker.MaxNLocator(4))
@@ -65,11 +86,11 @@ def _draw_smile(axes: Axes, fit: Fit, x: np.ndarray, rows: np.ndarray) -> None:
     axes.grid(alpha=0.25)
 
 
-def _draw_errors(axes: Axes, fit: Fit) -> None:
-    """Each expiry has an equal stretch of the axis, across which its strikes rise."""
+def _draw_errors(axes: Axes, fit: Fit, x: np.ndarray) -> None:
+    """Each expiry has an equal stretch of the axis, across which `x` rises."""
     quotes = fit.quotes
     expiries, group, counts = np.unique(quotes.expiry, return_inverse=True, return_counts=True)
-    order = np.lexsort((quotes.strike, group))
+    order = np.lexsort((x, group))
     rank = np.empty(len(quotes))
     rank[order] = np.arange(len(quotes)) - np.repeat(np.cumsum(counts) - counts, counts)
     position = group + 0.8 * ((rank + 0.5) / counts[group] - 0.5)
@@ -77,7 +98,7 @@ def _draw_errors(axes: Axes, fit: Fit) -> None:
     axes.plot(position, 1e4 * fit.errors, "o", color=_MARKET, markersize=1.2 if len(quotes) > 10 * _CROWDED else 3)
     labelled = evenly_chosen(np.arange(len(expiries)), _MOST_PANELS)
     axes.set_xticks(labelled, [_time_label(expiry) for expiry in expiries[labelled]])
-    axes.set(xlabel="Expiry, and within each the strikes from low to high", ylabel="Model less market, bp")
+    axes.set(xlabel="Expiry, and within each the quotes as in its panel", ylabel="Model less market, bp")
     axes.tick_params(labelsize=8)
     axes.grid(alpha=0.25, axis="y")
 

@@ -10,10 +10,9 @@ from calibration.files.expiries import read_expiries
 from calibration.files.rows import SWAP_TYPES, Rows
 from calibration.files.values import INDEX_VOLS, INFLATION_VOLS, read_values
 from calibration.quotes import QuoteKind, Quotes
-from calibration.quotes.bounds import forward_legs, price_bounds
+from calibration.quotes.bounds import forward_legs
 from calibration.quotes.curves import on_quoted_curves
-from jaxpricer import Model
-from jaxpricer.numerics import bachelier_price
+from jaxpricer import Model, bachelier_price
 
 NORMAL_VOL = "is a normal volatility"
 """The header of a column that marks the rows whose price column holds a flat normal volatility instead."""
@@ -38,12 +37,14 @@ def read_products(rows: Rows, yoy_swap_rates: Mapping[float, float] | None) -> C
     spread = values.ask - values.bid
     if values.are_prices:
         spread = spread / (_VEGA_OF_A_CAP * np.maximum(expiry, 1e-9) ** 1.5)
-    found = dataclasses.replace(
-        Candidates.kept_of(rows, fields, spread if values.is_two_sided else None),
+    found = Candidates.kept_of(
+        rows,
+        fields,
+        spread if values.is_two_sided else None,
         yoy_swap_rates=swap_rates["yoy_swap"] or yoy_swap_rates,
         zc_swap_rates=swap_rates["zc_swap"],
     )
-    return _within_bounds(found, values.column) if values.are_prices else found
+    return within_bounds(found, values.column) if values.are_prices else found
 
 
 def _the_one_kind(rows: Rows, is_swap: np.ndarray) -> type[QuoteKind]:
@@ -60,10 +61,13 @@ def _strikes(rows: Rows, kind: type[QuoteKind]) -> np.ndarray:
     column = rows.required_column("strike")
     strike = rows.numbers(column, rows.header_unit(column) or 1.0)
     if kind.strike_is_rate:
-        rule = "a rate such as 0.02 or 2%; for percent, put (%) in the header"
-        rows.require(abs(strike) < _LARGEST_RATE, column, rule)
+        require_rates(rows, strike, column)
     rows.require(np.isfinite(strike), column, "a number")
     return strike
+
+
+def require_rates(rows: Rows, strike: np.ndarray, column: int) -> None:
+    rows.require(abs(strike) < _LARGEST_RATE, column, "a rate such as 0.02 or 2%; for percent, put (%) in the header")
 
 
 def _swap_rates(rows: Rows, name: str, expiry: np.ndarray, strike: np.ndarray) -> dict[float, float] | None:
@@ -77,7 +81,7 @@ def _swap_rates(rows: Rows, name: str, expiry: np.ndarray, strike: np.ndarray) -
     return dict(zip(expiry[is_member].tolist(), strike[is_member].tolist(), strict=True))
 
 
-def _within_bounds(found: Candidates, column: int) -> Candidates:
+def within_bounds(found: Candidates, column: int) -> Candidates:
     rows = found.rows
     quotes = found.as_quotes()
     model = on_quoted_curves(rows.model, quotes)
@@ -86,7 +90,7 @@ def _within_bounds(found: Candidates, column: int) -> Candidates:
     if quotes.kind.strike_is_rate and is_large.sum() > len(price) / 10:
         cause = "the price is too large for a unit of notional; put (bp) or (%) in its header"
         raise rows.table.error(cause, int(found.source[is_large.argmax()]), column)
-    intrinsic, most = price_bounds(model, quotes)
+    intrinsic, most = quotes.kind.price_bounds(model)
     found = dataclasses.replace(found, fields={**found.fields, "price": price})
     is_low = price <= intrinsic
     found = found.without(is_low, "the price is below its intrinsic value, outside the no-arbitrage bounds")
@@ -102,9 +106,7 @@ def _with_normal_vols(found: Candidates, model: Model, quotes: Quotes) -> np.nda
     is_vol = (table.text(table.header.index(NORMAL_VOL)) != "").to_numpy()[found.source]
     for members, product in quotes.kind.products():
         legs = forward_legs(model, product)
-        deviation = price[members, None] * np.sqrt(legs.expiry)
-        values = (legs.annuity * np.asarray(bachelier_price(legs.sign * (legs.forward - legs.strike), deviation))).sum(
-            -1
-        )
+        terms = {"forward": legs.forward, "strike": legs.strike, "expiry": legs.expiry, "is_call": legs.sign > 0}
+        values = (legs.annuity * np.asarray(bachelier_price(vol=price[members, None], **terms))).sum(-1)
         price[members] = np.where(is_vol[members], values, price[members])
     return price

@@ -38,7 +38,7 @@ def residuals(fit: Fit) -> pl.DataFrame:
     quotes = fit.quotes
     columns = {
         "expiry": quotes.expiry,
-        "strike": quotes.strike,
+        "strike": quotes.kind.strikes(fit._any_model),
         "market_vol": fit.market_vol,
         "model_vol": fit.model_vol,
         "error_bp": 1e4 * fit.errors,
@@ -58,10 +58,12 @@ def risk_table(fit: Fit, risk: QuoteRisk) -> pl.DataFrame:
     columns = {
         "type": np.append(quotes.type, np.full(len(swap_rates), "yoy_swap")),
         "expiry": np.append(quotes.expiry, list(risk.yoy_swap_rates)),
-        "strike": np.append(quotes.strike, [swap_rates[time] for time in risk.yoy_swap_rates]),
+        "strike": np.append(quotes.kind.strikes(fit._any_model), [swap_rates[time] for time in risk.yoy_swap_rates]),
         "market_vol": np.append(fit.market_vol, np.full(len(swap_rates), np.nan)),
         "sensitivity": np.append(risk.vols, list(risk.yoy_swap_rates.values())),
     }
+    if quotes.tenor is not None:
+        columns["tenor"] = quotes.tenor
     return pl.DataFrame(columns, nan_to_null=True)
 
 
@@ -74,6 +76,9 @@ def verdict(fit: Fit) -> str:
 def summary(fit: Fit) -> str:
     worst = np.nanmax(abs(fit.errors), initial=0)
     lines = [f"{len(fit.quotes)} quotes: rms error {1e4 * fit.rmse:.2f} bp, worst {1e4 * worst:.2f} bp; {verdict(fit)}"]
+    if fit.quotes.kind.fits_rates:
+        kind = "normal" if fit.quotes.vol is None else fit.quotes.vol_type.replace("black", "Black")
+        lines.append(f"They are on the {fit.quotes.side} rates, and the errors are in {kind} volatility.")
     if fit.outliers:
         rest = root_mean_square(np.delete(fit.errors, fit.outliers))
         lines.append(f"Outliers: {len(fit.outliers)}. Without them the rms error is {1e4 * rest:.2f} bp.")
@@ -95,7 +100,7 @@ def _parameter_lines(fit: Fit) -> list[str]:
     for name, value in fit.parameters.items():
         error = f"{fit.standard_errors[name]:.2g}" if math.isfinite(fit.standard_errors[name]) else ""
         lines.append(f"{name:<{width}}  {value:>12.6g}  {error:>10}  {remarks.get(name, '')}".rstrip())
-    if fit.feller is not None:
+    if fit.feller is not None and not fit.quotes.kind.fits_rates:
         holds = "holds" if fit.feller >= 1 else "does not hold"
         lines.append(f"The Feller condition {holds}: 2 kappa theta / sigma^2 is {fit.feller:.3g}.")
     return lines

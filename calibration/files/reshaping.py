@@ -44,7 +44,7 @@ def from_grid(table: Table, axis: str | None) -> Table:
         # The corner's own words are kept, since they may give the times' unit.
         times = table.header[0] if len(corner) == 1 and corner[0] in COLUMNS["expiry"] else "expiry"
         parts = [{times: table.text(0), name: label.partition(" (")[0]} for label in across]
-    return _stacked(table, [{**part, "volatility": table.text(n)} for part, n in zip(parts, columns, strict=True)])
+    return stacked(table, [{**part, "volatility": table.text(n)} for part, n in zip(parts, columns, strict=True)])
 
 
 def sides_of(table: Table) -> dict[str, dict[str, int]]:
@@ -90,10 +90,10 @@ def from_side_by_side(table: Table) -> Table:
         {**shared, **{headers[meaning]: table.text(column) for meaning, column in own.items()}, "type": side}
         for side, own in sides.items()
     ]
-    return _stacked(table, parts)
+    return stacked(table, parts)
 
 
-def _stacked(table: Table, parts: list[_Part]) -> Table:
+def stacked(table: Table, parts: list[_Part]) -> Table:
     """The parts' rows interleaved, so that quotes keep the file's order."""
     order = np.arange(len(parts) * len(table)).reshape(len(parts), -1).T.ravel()
 

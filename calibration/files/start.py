@@ -20,7 +20,8 @@ def load_start(path: FilePath) -> Start:
     missing = []
 
     def complete(document: dict[str, object]) -> dict[str, object]:
-        if document.get("model", Hybrid.kind) != Hybrid.kind or "forwards" in document:
+        has_rates_alone = document.keys().isdisjoint({"spot", "volatility"})
+        if document.get("model", Hybrid.kind) != Hybrid.kind or "forwards" in document or has_rates_alone:
             return document
         volatility = document.setdefault("volatility", {"kind": "heston"})
         if isinstance(volatility, dict) and (kind := Volatility.kinds.get(str(volatility.get("kind")))):

@@ -6,9 +6,8 @@ import numpy as np
 
 from calibration.files.rows import Rows
 from calibration.files.vocabulary import delta_of
-from calibration.quotes.curves import discounts, forwards
+from calibration.quotes.smiles import FxTimes
 from jaxpricer import Model
-from jaxpricer.market import FxExpiry
 
 UNNAMED_AXIS = "strike (unnamed)"
 """The header that a grid's numbers get when its corner does not say what they are."""
@@ -84,19 +83,13 @@ def _from_moneyness(rows: Rows, forward: np.ndarray) -> np.ndarray:
     return ratios * (float(rows.model.spot_or_one) if over == "spot" else forward)
 
 
-def fx_expiry(market: Model, years: float) -> FxExpiry:
-    time = np.asarray(years)
-    forward = float(forwards(market, time))
-    return FxExpiry(years, forward, forward * float(discounts(market, time)) / float(market.spot_or_one))
-
-
 def strikes_from_deltas(rows: Rows, market: Model, expiry: np.ndarray, vol: np.ndarray) -> np.ndarray:
     conventions = rows.options.conventions
     deltas = _deltas(rows)
     rows.note(f"conventions: {conventions}")
     strike = np.zeros(len(vol))
     for row in np.flatnonzero(rows.kept).tolist():
-        at = fx_expiry(market, expiry[row])
+        at = FxTimes(expiry[row], delivery=expiry[row]).on(market)
         with rows.blaming(row):
             if deltas[row]:
                 strike[row] = conventions.strike(deltas[row], vol[row], at)

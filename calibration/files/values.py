@@ -112,7 +112,7 @@ def _are_prices(rows: Rows, meanings: tuple[str, ...], column: int, prefers_pric
 def vol_unit(rows: Rows, column: int, limits: UnitLimits) -> float:
     """Decided by the option, the header, or a size that only one unit could have."""
     if rows.options.vol_unit:
-        return 0.01 if rows.options.vol_unit == "percent" else 1.0
+        return {"percent": 0.01, "bp": 1e-4, "decimal": 1.0}[rows.options.vol_unit]
     if unit := rows.header_unit(column):
         return unit
     parsed = rows.table.numbers(column)

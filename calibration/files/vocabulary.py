@@ -17,8 +17,12 @@ COLUMNS = {
     "delta": ["delta"],
     "vol": (
         "volatility impliedvol impliedvolatility iv ivol implvol impvol marketvol blackvol sigma midvol volmid midiv "
-        "ivmid markiv implvolatility"
+        "ivmid markiv implvolatility lognormalvol"
     ).split(),
+    "normal_vol": "normalvol normalvolatility nvol bpvol volbp bacheliervol atmnormalvol".split(),
+    "shifted_vol": "shiftedvol shiftedblackvol shiftedlognormalvol slnvol".split(),
+    "shift": ["shift", "displacement"],
+    "swap_tenor": SYNONYMS["tenor"][1:],
     "vol_or_volume": ["vol"],
     "bid_vol": "bidvol volbid bidiv ivbid bidvolatility bidimpliedvol".split(),
     "ask_vol": "askvol volask askiv ivask askvolatility askimpliedvol offervol".split(),

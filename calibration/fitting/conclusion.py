@@ -87,7 +87,7 @@ def _dominant(errors: np.ndarray) -> np.ndarray:
 
 
 def _name_quotes(quotes: Quotes, rows: np.ndarray) -> str:
-    named = [f"strike {quotes.strike[row]:g} at {quotes.expiry[row]:.4g} years" for row in rows[:_MOST_QUOTES_NAMED]]
+    named = [quotes.kind.describe(row) for row in rows[:_MOST_QUOTES_NAMED]]
     return ", ".join(named) + (", ..." if len(rows) > len(named) else "")
 
 

@@ -17,9 +17,8 @@ from calibration.fitting.rounds import Rounds
 from calibration.fitting.space import Penalty, Space, matching
 from calibration.fitting.start import starting_points
 from calibration.quotes import Quotes
-from calibration.quotes.bounds import price_bounds
 from calibration.quotes.curves import on_quoted_curves
-from jaxpricer import Model, parameters
+from jaxpricer import Model, Rates, parameters
 from jaxpricer.core import NON_NEGATIVE, InputError, as_numbers, check_count, unknown
 from jaxpricer.engines import Method
 from jaxpricer.models import Parameter, describe_parameters
@@ -37,7 +36,7 @@ Progress = Callable[[str], None]
 
 
 def calibrate(
-    model: Model,
+    model: Model | Rates,
     quotes: Quotes,
     method: Method = "auto",
     *,
@@ -58,13 +57,14 @@ def calibrate(
     """Minimise the weighted mean square of the errors in implied volatility.
 
     Args:
-        model: The start, and all that is not fitted.
+        model: The start, and all that is not fitted. For quotes on interest rates, a `Rates` will do.
         quotes: Such as those of `load_quotes`.
         method: By which the fitted model is repriced. Any but simulation.
         fit: "constant" keeps the model's structure; "per-expiry" fits a model to each expiry; "term-structure" gives
             one model a piece for each expiry.
         jumps: Whether to fit the jumps too, adding them if the model has none.
-        free: Dotted names, or their prefixes, such as "d1". By default the volatility's.
+        free: Dotted names, or their prefixes, such as "d1". By default the volatility's; or for quotes on
+            interest rates, their side's factors and the correlations among those.
         fixed: Taken out of the free ones.
         bounds: `(low, high)` by name or prefix, in place of those that the fields declare.
         smoothness: The error, in bp, that a typical step of a factor e between neighbouring pieces is worth.
@@ -91,12 +91,14 @@ def calibrate(
         >>> round(fit.parameters["volatility.sigma"], 6)
         0.2
     """
-    if not isinstance(model, Model) or not isinstance(quotes, Quotes):
+    if not isinstance(model, Model | Rates) or not isinstance(quotes, Quotes):
         raise InputError("calibrate takes a model and then Quotes, such as those from load_quotes")
     for what, choice, choices in (("fit", fit, FITS), ("loss", loss, LOSSES)):
         if choice not in choices:
             raise unknown(what, choice, choices)
-    if Pricer(model, method).simulation:
+    pricer = Pricer(model, method)
+    model = pricer.model
+    if pricer.simulation:
         raise InputError("calibration needs derivatives, which simulation refuses; choose a Fourier method")
     if max_iterations is None:
         max_iterations = 300 if optimiser is None else 5000
@@ -107,18 +109,17 @@ def calibrate(
 
     on_market, quotes, notices = _meet_the_market(model, quotes)
     has_pieces = fit == "term-structure"
-    ends = structure.piece_ends(quotes.expiry) if has_pieces else np.median(quotes.expiry, keepdims=True)
+    ends = structure.piece_ends(quotes.kind) if has_pieces else np.median(quotes.expiry, keepdims=True)
     model = _with_structure(on_market, quotes, ends, jumps)
     is_restructured = parameters(model).keys() != parameters(on_market).keys()
     model, chosen = _free_parameters(model, quotes, free, fixed, jumps, has_pieces)
-    if getattr(model, "jumps", None) and not any(parameter.name.startswith("jumps.") for parameter in chosen):
-        notices.append("the model's jumps are held; ask for jumps to fit them")
+    notices += _what_is_held(on_market, quotes, chosen, is_default=free is None and not fixed)
     space = Space.of(model, chosen, bounds or {})
-    prior = model if prior is None else structure.with_term_structure(prior, ends, jumps)
+    prior = model if prior is None else _with_pieces(prior, quotes, ends, jumps)
     centre = space.point_of(prior, [parameter.name for parameter in chosen])
     penalty = Penalty.of(chosen, centre, smoothness, pull)
     warm_ups = []
-    if has_pieces and is_restructured:
+    if has_pieces and is_restructured and not quotes.kind.fits_rates:
         stages = _WARM_UP_SMOOTHNESS_WITH_JUMPS if jumps else _WARM_UP_SMOOTHNESS
         warm_ups = [Penalty.of(chosen, centre, stiff, pull) for stiff in stages if stiff > smoothness]
 
@@ -146,11 +147,12 @@ def calibrate(
 def _meet_the_market(given: Model, quotes: Quotes) -> tuple[Model, Quotes, list[str]]:
     """The model on the quotes' curves, the quotes without weight where no model can price them, and notices."""
     model = on_quoted_curves(given, quotes)
+    quotes.kind.check_model(model)
     notices = list(quotes.notices)
     if quotes.forward is not None and model is not given:
         notices.append("the foreign curve was replaced by the one that gives the quotes' forwards")
     if quotes.price is not None:
-        intrinsic, most = price_bounds(model, quotes)
+        intrinsic, most = quotes.kind.price_bounds(model)
         is_impossible = ((quotes.price <= intrinsic) | (quotes.price >= most)) & (quotes.weight > 0)
         if is_impossible.any():
             outside = "outside the no-arbitrage bounds on the model's curves"
@@ -164,17 +166,43 @@ def _meet_the_market(given: Model, quotes: Quotes) -> tuple[Model, Quotes, list[
 
 
 def _with_structure(model: Model, quotes: Quotes, ends: np.ndarray, jumps: bool) -> Model:
+    if jumps and quotes.kind.fits_rates:
+        raise InputError("jumps are the index's, and quotes on interest rates cannot fit them")
     if jumps:
         levels = quotes.kind.levels(model)
         vols = np.interp(ends, [quotes.expiry.min(), quotes.expiry.max()], [levels.short_vol, levels.long_vol])
         model = structure.with_jumps(model, ends, vols)
+    return _with_pieces(model, quotes, ends, jumps)
+
+
+def _with_pieces(model: Model, quotes: Quotes, ends: np.ndarray, jumps: bool) -> Model:
+    if quotes.kind.fits_rates:
+        return structure.with_rate_factors(model, quotes.side, ends)
+    if not model.has_index:
+        raise InputError("the model has rates alone; give it a spot and a volatility to fit these quotes")
     return structure.with_term_structure(model, ends, jumps)
+
+
+def _what_is_held(given: Model, quotes: Quotes, chosen: list[Parameter], is_default: bool) -> list[str]:
+    names = [parameter.name for parameter in chosen]
+    notices = []
+    if not quotes.kind.fits_rates:
+        if getattr(given, "jumps", None) and not any(name.startswith("jumps.") for name in names):
+            notices.append("the model's jumps are held; ask for jumps to fit them")
+        return notices
+    if not getattr(given, quotes.side).factors:
+        notices.append(f"the {quotes.side} rates had no factor, and are given one")
+    if is_default and not any(name.endswith("mean_reversion") for name in names):
+        notices.append("the mean reversion is held, since the volatilities alone can match these quotes")
+    return notices
 
 
 def _free_parameters(
     model: Model, quotes: Quotes, free: Iterable[str] | None, fixed: Iterable[str], jumps: bool, has_pieces: bool
 ) -> tuple[Model, list[Parameter]]:
     """In the model's order, with the model that has them all."""
+    if free is None and quotes.kind.fits_rates:
+        free = structure.free_rate_parameters(model, quotes.side, int(np.count_nonzero(quotes.weight)))
     model, names = matching(model, model.free_by_default(has_pieces) if free is None else free)
     if jumps:
         names += matching(model, ["jumps"]).names

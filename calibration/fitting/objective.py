@@ -4,6 +4,7 @@ Rows are the quotes, then any swap rates, then the penalties, then the wall that
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -44,6 +45,7 @@ class Structure:
     moves_correlations: bool
     optimiser: optax.GradientTransformation | None
     swaps: YearOnYearSwap | None
+    approximation: str | None
 
 
 class Inputs(NamedTuple):
@@ -59,27 +61,30 @@ class Inputs(NamedTuple):
     penalty: Penalty
 
 
+def _model_at(structure: Structure, inputs: Inputs, point: Array) -> Model:
+    values = inputs.space.traced_values(point)
+    return with_unchecked_parameters(inputs.model, dict(zip(structure.names, values, strict=True)))
+
+
+def residuals_at(structure: Structure, inputs: Inputs, point: Array) -> Array:
+    model_at = functools.partial(_model_at, structure, inputs)
+    values = inputs.fast_vols.at(model_at, point)
+    if structure.swaps is not None:
+        settings = Cosine(approximation=structure.approximation)
+        swaps = fair_rate(model_at(point), structure.swaps, settings, tolerance=LOOSE_TOLERANCE)
+        values = jnp.concatenate([values, swaps.rate])
+    rows = [inputs.weight * (values - inputs.target), inputs.penalty.matrix @ point - inputs.penalty.target]
+    if structure.moves_correlations:
+        rows.append(jnp.maximum(1 - model_at(point).correlation_pivots() / WALL_MARGIN, 0) ** 2)
+    return jnp.concatenate(rows)
+
+
 @kernel(Work.INTRICATE)
 def descend(structure: Structure, inputs: Inputs, starts: np.ndarray, max_iterations: int) -> Outcome:
     """From each of the starts, along the first axis."""
 
-    def model_at(point: Array) -> Model:
-        values = inputs.space.traced_values(point)
-        return with_unchecked_parameters(inputs.model, dict(zip(structure.names, values, strict=True)))
-
     def pivots(point: Array) -> Array:
-        return jnp.asarray(model_at(point).correlation_pivots())
-
-    def residuals(point: Array) -> Array:
-        values = inputs.fast_vols.at(model_at, point)
-        if structure.swaps is not None:
-            settings = Cosine(approximation=inputs.fast_vols.settings.approximation)
-            swaps = fair_rate(model_at(point), structure.swaps, settings, tolerance=LOOSE_TOLERANCE)
-            values = jnp.concatenate([values, swaps.rate])
-        rows = [inputs.weight * (values - inputs.target), inputs.penalty.matrix @ point - inputs.penalty.target]
-        if structure.moves_correlations:
-            rows.append(jnp.maximum(1 - pivots(point) / WALL_MARGIN, 0) ** 2)
-        return jnp.concatenate(rows)
+        return jnp.asarray(_model_at(structure, inputs, point).correlation_pivots())
 
     def retract(valid: Array, wanted: Array) -> Array:
         if not structure.moves_correlations:
@@ -97,7 +102,7 @@ def descend(structure: Structure, inputs: Inputs, starts: np.ndarray, max_iterat
     if structure.moves_correlations:
         size += jax.eval_shape(pivots, starts[0]).size
     bounds = Bounds(jnp.arcsinh(space.low / space.unit), jnp.arcsinh(space.high / space.unit))
-    problem = LeastSquares(residuals, size, bounds, retract)
+    problem = LeastSquares(functools.partial(residuals_at, structure, inputs), size, bounds, retract)
 
     def from_start(start: Array) -> Outcome:
         return minimise(problem, structure.optimiser, start, jnp.asarray(max_iterations))
@@ -141,10 +146,10 @@ class Objective:
         self.method = method
         swap_times, self.swap_rates = as_pillars(quotes.yoy_swap_rates or {})
         swaps = YearOnYearSwap(strike=0.0, expiry=swap_times) if len(swap_times) else None
-        self.structure = Structure(tuple(self.names), moves_correlations(free), optimiser, swaps)
+        self.structure = Structure(tuple(self.names), moves_correlations(free), optimiser, swaps, self._approximation())
         quoted_vols = np.zeros(len(quotes)) if quotes.vol is None else quotes.vol
         weights = 100 * np.sqrt(quotes.weight / quotes.weight.sum())
-        fast_vols = quotes.kind.fast_vols(model, self._approximation())
+        fast_vols = quotes.kind.fast_vols(model, self.structure.approximation)
         self.inputs = Inputs(
             model=model.undated(),
             space=space,
@@ -160,6 +165,12 @@ class Objective:
         if any(parameter.role is Role.VOL_RATE_CORRELATION for parameter in self.free):
             return "expansion" if pricer.solver is Solver.PDE else pricer.ladder.approximation
         return self.model.fast_approximation() or pricer.ladder.approximation
+
+    def without_approximation(self) -> tuple[Structure, FastVols]:
+        """Those of residuals that can be traced, by the method that was asked for."""
+        approximation = Pricer(self.model, self.method).ladder.approximation
+        structure = dataclasses.replace(self.structure, approximation=approximation)
+        return structure, self.quotes.kind.fast_vols(self.model, approximation)
 
     @property
     def rows(self) -> int:

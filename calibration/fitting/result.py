@@ -27,6 +27,8 @@ class Solution(NamedTuple):
 class Fit:
     """The result of `calibrate`. Its arrays are in the quotes' order, and volatilities are decimals for a year.
 
+    On interest rates they are of the quoted kind, and normal ones where prices were quoted.
+
     Attributes:
         model: The fitted model. None for a fit per expiry, which has `slices`.
         quotes: Those that were fitted.
@@ -80,6 +82,13 @@ class Fit:
     def rmse(self) -> float:
         """The unweighted root mean square of `errors`, outliers and all."""
         return root_mean_square(self.errors)
+
+    @property
+    def _any_model(self) -> Model:
+        """For its curves, which all slices share."""
+        model = self.model or next(iter(self.slices.values())).model
+        assert model is not None
+        return model
 
     @property
     def feller(self) -> float | None:

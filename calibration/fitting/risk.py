@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibration.fitting import robust
+from calibration.fitting.adjoint import FitRisk, back_through_fit
 from calibration.fitting.result import Fit, Solution
-from jaxpricer import Model, PricingError, Product, Status, greeks
+from jaxpricer import Model, PricingError, Product, Status, greeks, parameters
 from jaxpricer.core import InputError
-
-_STEP = 2e-4  # in the optimiser's coordinates
+from jaxpricer.engines import Method
 
 
 class QuoteRisk(NamedTuple):
@@ -56,62 +55,36 @@ def quote_risk(fit: Fit, book: Product | Iterable[Product]) -> QuoteRisk:
         >>> calibration.quote_risk(fit, jp.European(strike=100.0, expiry=1.0)).vols.round(2).tolist()
         [19.33, 19.33]
     """
+    solution = solution_of(fit)
+    assert fit.model is not None
+    value, gradient = value_and_gradient(fit.model, book, solution.objective.method)
+    return as_quote_risk(fit, value, back_through_fit(solution, gradient, held=()))
+
+
+def solution_of(fit: Fit) -> Solution:
     if fit.model is None or fit._solution is None:
         raise InputError("a fit per expiry has no one model to value a book; take the risk of each of its slices")
     if not fit.converged:
         raise InputError("the fit has not converged, so it has no derivative in the quotes")
-    solution = fit._solution
-    objective = solution.objective
-    point = solution.last_round.descent.point
-    is_free = ~solution.is_bound
-    value, gradient = _value_and_gradient(fit.model, [book] if isinstance(book, Product) else book, solution)
+    return fit._solution
 
-    # The condition's slope is taken by differences of the exact Jacobian, which is compiled already.
-    columns = []
-    for step in _STEP * np.eye(len(point))[is_free]:
-        above = objective.space.clip(point + step)
-        below = objective.space.clip(point - step)
-        change = _optimality(solution, above).condition - _optimality(solution, below).condition
-        columns.append(change[is_free] / (above - below).sum())
-    slope = np.reshape(columns, (len(columns), len(columns)))
-    adjoint, *_ = np.linalg.lstsq(slope, (gradient * objective.space.slopes(point))[is_free], rcond=1e-11)
-    adjustments = solution.last_round.adjustments
-    response = objective.weights(adjustments) * robust.influence_slope(adjustments.trust)
-    risk = response * (_optimality(solution, point).jacobian[: objective.rows, is_free] @ adjoint)
-    by_quote, by_swap = np.split(risk, [len(fit.quotes)])
+
+def as_quote_risk(fit: Fit, value: float, risk: FitRisk) -> QuoteRisk:
+    by_quote, by_swap = np.split(risk.targets, [len(fit.quotes)])
     return QuoteRisk(value, by_quote, dict(zip(sorted(fit.quotes.yoy_swap_rates or ()), by_swap.tolist(), strict=True)))
 
 
-def _value_and_gradient(model: Model, book: Iterable[Product], solution: Solution) -> tuple[float, np.ndarray]:
-    """In the free parameters."""
-    names = solution.objective.names
+def value_and_gradient(
+    model: Model, book: Product | Iterable[Product], method: Method
+) -> tuple[float, dict[str, float]]:
+    """In every parameter, by name."""
     value = 0.0
-    gradient = np.zeros(len(names))
-    for product in book:
-        found = greeks(model, product, solution.objective.method)
+    gradient = dict.fromkeys(parameters(model), 0.0)
+    for product in [book] if isinstance(book, Product) else book:
+        found = greeks(model, product, method)
         if np.any(found.status):
             raise PricingError(f"a trade cannot be valued: {Status(int(np.max(found.status))).message}")
         value += float(np.asarray(found.price).sum())
-        gradient += [np.asarray(found.parameters[name]).sum() for name in names]
+        for name, slopes in found.parameters.items():
+            gradient[name] += float(np.asarray(slopes).sum())
     return value, gradient
-
-
-class _Optimality(NamedTuple):
-    jacobian: np.ndarray
-    """Of the fast residuals."""
-    condition: np.ndarray
-    """Its product with the true residuals, which is zero at the fit."""
-
-
-def _optimality(solution: Solution, point: np.ndarray) -> _Optimality:
-    objective = solution.objective
-    adjustments = solution.last_round.adjustments
-    fast = objective.descend(point[None], adjustments, max_iterations=1)
-    errors = objective.true_errors(objective.model_at(point)).errors
-    true = objective.weights(adjustments) * errors
-    if (scale := solution.last_round.robust_scale) is not None:
-        quotes = slice(len(objective.quotes))
-        true[quotes] *= robust.trust_in(errors[quotes], scale) / adjustments.trust[quotes]
-    residuals = fast.residuals.copy()
-    residuals[: objective.rows] = np.where(np.isnan(true), residuals[: objective.rows], true)
-    return _Optimality(fast.jacobian, fast.jacobian.T @ residuals)

@@ -138,5 +138,6 @@ def _explanation(objective: Objective, true: TrueErrors) -> PricingError:
     if not status.any():
         return PricingError("the start gives no usable volatilities; start nearer, or from calibration.guess (--guess)")
     row = int(status.argmax())
-    where = f"expiry {objective.quotes.expiry[row]:g} and strike {objective.quotes.strike[row]:g}"
-    return PricingError(f"the quote at {where} cannot be priced: {Status(status[row]).message}")
+    return PricingError(
+        f"the quote of {objective.quotes.kind.describe(row)} cannot be priced: {Status(status[row]).message}"
+    )

@@ -12,7 +12,6 @@ from calibration.quotes.curves import on_quoted_curves
 from jaxpricer import Model, with_parameters
 from jaxpricer.core import Role
 from jaxpricer.models import Parameter, describe_parameters, with_unchecked_parameters
-from jaxpricer.models.volatility import SmileSummary
 
 SomeModel = TypeVar("SomeModel", bound=Model)
 
@@ -25,7 +24,8 @@ def guess(model: SomeModel, quotes: Quotes, names: list[str] | None = None) -> S
     Args:
         model: It gives the kind of volatility, and all that is not guessed.
         quotes: The quotes to be fitted.
-        names: The dotted names to guess. By default all of the volatility's.
+        names: The dotted names to guess. By default all of the volatility's; or for quotes on interest rates, all of
+            their side's factors'.
 
     Returns:
         The model with those values.
@@ -37,16 +37,9 @@ def guess(model: SomeModel, quotes: Quotes, names: list[str] | None = None) -> S
         >>> calibration.guess(model, calibration.Quotes(expiry=1.0, strike=100.0, vol=0.2)).volatility
         Constant(sigma=0.2)
     """
-    levels = quotes.kind.levels(on_quoted_curves(model, quotes))
-    smile = SmileSummary(
-        levels.short_vol,
-        levels.long_vol,
-        kappa=float(np.clip(2 / np.sqrt(np.median(quotes.expiry)), 0.2, 4)),
-        rho=float(np.clip(4 * levels.skew, -0.7, 0.7)),
-    )
     values = {
         name: value
-        for prefix, value in model.suggested_start(smile).items()
+        for prefix, value in quotes.kind.suggested_start(on_quoted_curves(model, quotes)).items()
         for name in matching(model, [prefix]).names
         if names is None or name in names
     }

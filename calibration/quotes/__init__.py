@@ -4,5 +4,15 @@ from calibration.quotes.vanillas import VanillaQuotes  # isort: skip  (messages 
 from calibration.quotes.caps import CapQuotes
 from calibration.quotes.kind import QuoteKind
 from calibration.quotes.quotes import MAX_QUOTES, DroppedQuote, Quotes
+from calibration.quotes.rates import RateCapQuotes, SwaptionQuotes
 
-__all__ = ["MAX_QUOTES", "CapQuotes", "DroppedQuote", "QuoteKind", "Quotes", "VanillaQuotes"]
+__all__ = [
+    "MAX_QUOTES",
+    "CapQuotes",
+    "DroppedQuote",
+    "QuoteKind",
+    "Quotes",
+    "RateCapQuotes",
+    "SwaptionQuotes",
+    "VanillaQuotes",
+]

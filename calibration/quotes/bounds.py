@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from calibration.quotes.curves import discounts, forwards
-from calibration.quotes.quotes import Quotes
 from jaxpricer import Model, Product
 from jaxpricer.engines import Book
 
@@ -36,10 +35,10 @@ def forward_legs(model: Model, product: Product) -> ForwardLegs:
     return ForwardLegs._make(np.reshape(field, book.shape) for field in fields)
 
 
-def price_bounds(model: Model, quotes: Quotes) -> PriceBounds:
+def price_bounds(model: Model, products: list[tuple[np.ndarray, Product]]) -> PriceBounds:
     """They leave out a year-on-year period's convexity, which matters only where the time value is next to nothing."""
-    bounds = PriceBounds(*np.zeros((2, len(quotes))))
-    for rows, product in quotes.kind.products():
+    bounds = PriceBounds(*np.zeros((2, sum(len(rows) for rows, _ in products))))
+    for rows, product in products:
         legs = forward_legs(model, product)
         bounds.intrinsic[rows] = (legs.annuity * np.maximum(legs.sign * (legs.forward - legs.strike), 0)).sum(-1)
         bounds.most[rows] = (legs.annuity * np.where(legs.sign > 0, legs.forward, legs.strike)).sum(-1)

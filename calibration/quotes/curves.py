@@ -1,14 +1,19 @@
 """Curves from quotes: forwards, and zero-coupon and year-on-year swap rates."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from calibration.quotes.quotes import Quotes
-from jaxpricer import Model, Rates, YearOnYearSwap, fair_rate
+from jaxpricer import Model, YearOnYearSwap, fair_rate
 from jaxpricer.core import InputError, Values
 from jaxpricer.engines import Method
+
+if TYPE_CHECKING:
+    from calibration.quotes.quotes import Quotes
 
 _SWAP_RATE_TOLERANCE = 1e-12
 
@@ -29,7 +34,7 @@ def as_pillars(rates: Mapping[float, float]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def with_zc_swap_rates(model: Model, times: np.ndarray, rates: np.ndarray) -> Model:
-    return dataclasses.replace(model, foreign=Rates(times=times, zc_swap_rates=rates, factors=model.foreign.factors))
+    return dataclasses.replace(model, foreign=model.foreign.with_curve(times, zc_swap_rates=rates))
 
 
 def with_forwards(model: Model, expiry: np.ndarray, forward: np.ndarray) -> Model:
@@ -39,7 +44,7 @@ def with_forwards(model: Model, expiry: np.ndarray, forward: np.ndarray) -> Mode
     if np.allclose(wanted, forwards(model, times), rtol=1e-8, atol=0):
         return model
     zero_rates = -np.log(wanted * discounts(model, times) / np.asarray(model.spot_or_one)) / times
-    return dataclasses.replace(model, foreign=Rates(times=times, zero_rates=zero_rates, factors=model.foreign.factors))
+    return dataclasses.replace(model, foreign=model.foreign.with_curve(times, zero_rates=zero_rates))
 
 
 def on_quoted_curves(model: Model, quotes: Quotes) -> Model:

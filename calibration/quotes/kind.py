@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
+from calibration.quotes.bounds import PriceBounds, price_bounds
 from calibration.quotes.residuals import FastVols, ProductVols
 from jaxpricer import Cosine, Model, Product
 from jaxpricer.core import Registry
-from jaxpricer.engines import quoted_flat_vol
+from jaxpricer.engines import OptionRows
+from jaxpricer.models.volatility import SmileSummary
 from jaxpricer.verbs import Pricer
 
 if TYPE_CHECKING:
@@ -40,6 +42,11 @@ class SmileLevels(NamedTuple):
     """The change of volatility over a standard deviation of strike, as a share of the volatility."""
 
 
+class Axis(NamedTuple):
+    label: str
+    multiplier: float
+
+
 class QuoteKind(abc.ABC):
     """The meaning of some `Quotes`: which products they quote, and how a model is measured against them.
 
@@ -62,6 +69,8 @@ class QuoteKind(abc.ABC):
     """Every kind, by those names."""
     strike_is_rate: ClassVar[bool] = False
     """Whether a strike is a small decimal, so that a file's 2 cannot be meant as it stands."""
+    fits_rates: ClassVar[bool] = False
+    """Whether they fit one side's rate factors, and not the index's volatility."""
     terms: ClassVar[tuple[str, ...]] = ("type", "start", "period")
     """The fields that tell its quotes apart in a report, beside the expiry and the strike."""
     strike_axis_label: ClassVar[str] = "Strike, %"
@@ -77,8 +86,24 @@ class QuoteKind(abc.ABC):
     def products(self) -> list[tuple[np.ndarray, Product]]:
         """Flat arrays of options, each with the numbers of the quotes that it holds."""
 
+    def products_on(self, model: Model) -> list[tuple[np.ndarray, Product]]:
+        """The same, under the model's conventions. By default they have no part."""
+        return self.products()
+
     def check(self) -> None:  # noqa: B027  (most kinds have nothing more to check)
         """Raise `InputError` for quotes that this kind cannot have."""
+
+    def check_model(self, model: Model) -> None:  # noqa: B027
+        """Raise `InputError` for a model on whose curves the quotes have no meaning."""
+
+    def price_bounds(self, model: Model) -> PriceBounds:
+        """Between which a price has a volatility."""
+        return price_bounds(model, self.products())
+
+    @property
+    def last_exercise(self) -> np.ndarray:
+        """For each quote, up to which a term structure's pieces move it."""
+        return self.quotes.expiry
 
     def fast_vols(self, model: Model, approximation: str | None) -> FastVols:
         """What the compiled loop computes in place of `reprice`."""
@@ -90,12 +115,13 @@ class QuoteKind(abc.ABC):
         """By the method that the user asked for."""
         quotes = self.quotes
         found = Repriced._make(np.zeros(len(quotes), int if name == "status" else float) for name in Repriced._fields)
-        for rows, product in self.products():
+        for rows, product in self.products_on(pricer.model):
             result, found.model_vol[rows] = pricer.evaluate_with_vol(product)
             found.model_price[rows] = result.price
             found.status[rows] = result.status
             if quotes.price is not None:
-                found.market_vol[rows] = quoted_flat_vol(*pricer.value_legs(product), quotes.price[rows])
+                options = OptionRows.of_legs(*pricer.value_legs(product))
+                found.market_vol[rows] = options.at_prices(quotes.price[rows], result.price).flat_vol().vol
         return found if quotes.vol is None else found._replace(market_vol=quotes.vol)
 
     def warm_up(self, pricer: Pricer) -> None:
@@ -107,6 +133,13 @@ class QuoteKind(abc.ABC):
         level = 0.01 if self.quotes.vol is None else float(np.median(self.quotes.vol))
         return SmileLevels(level, level)
 
+    def suggested_start(self, model: Model) -> dict[str, float]:
+        """Values, by name or prefix, from which to fit these quotes."""
+        levels = self.levels(model)
+        kappa = float(np.clip(2 / np.sqrt(np.median(self.quotes.expiry)), 0.2, 4))
+        rho = float(np.clip(4 * levels.skew, -0.7, 0.7))
+        return model.suggested_start(SmileSummary(levels.short_vol, levels.long_vol, kappa, rho))
+
     def arbitrage_notices(self, model: Model) -> list[str]:
         """What no model can fit. By default nothing is looked for."""
         return []
@@ -114,6 +147,22 @@ class QuoteKind(abc.ABC):
     def strike_axis(self, model: Model) -> np.ndarray:
         """Where each quote lies in a plot."""
         return 100 * self.quotes.strike
+
+    @property
+    def vol_axis(self) -> Axis:
+        return Axis("Volatility, %", 100.0)
+
+    def series(self) -> np.ndarray:
+        """A label for each quote. Those of one expiry that share it are joined by a line."""
+        return self.quotes.type if self.terms else np.zeros(len(self.quotes))
+
+    def strikes(self, model: Model) -> np.ndarray:
+        """With those that are at the money filled in."""
+        return self.quotes.strike
+
+    def describe(self, row: int) -> str:
+        """One quote, for a message."""
+        return f"strike {self.quotes.strike[row]:g} at {self.quotes.expiry[row]:.4g} years"
 
 
 def counted_errors(model: np.ndarray, market: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self, TypeVar, cast, dataclass_tra
 import numpy as np
 
 from calibration.quotes.kind import QuoteKind
+from calibration.quotes.smiles import QuotedSmile
 from jaxpricer.core import NON_NEGATIVE, POSITIVE, ArrayLike, InputError, Range, as_numbers, unknown
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ else:
 Record = TypeVar("Record")
 
 MAX_QUOTES = 100_000
+_CHOICES = {"vol_type": ("black", "normal"), "side": ("domestic", "foreign")}
 _RANGES = {
     "expiry": POSITIVE,
     "strike": Range(-1.0, excludes_low=True),
@@ -34,6 +36,8 @@ _RANGES = {
     "period": POSITIVE,
     "weight": NON_NEGATIVE,
     "forward": POSITIVE,
+    "tenor": POSITIVE,
+    "shift": NON_NEGATIVE,
 }
 
 
@@ -52,22 +56,28 @@ def _converting_dataclass(cls: type[Record]) -> type[Record]:
 
 @_converting_dataclass
 class Quotes:
-    """Black volatilities of calls or puts, or prices of inflation caps and floors. Fields broadcast, and are flattened.
+    """Volatilities or prices of options of one kind. Fields broadcast, and are flattened.
 
     Args:
         expiry: Years from today.
-        strike: A level of the index; for a cap or a floor, an annual rate.
-        vol: Black's, as a decimal for a year; for a cap or a floor, one flat volatility.
-        price: In place of `vol`, for caps and floors: for a unit of notional.
-        type: "call" or "put"; or "zc_cap", "zc_floor", "yoy_cap" or "yoy_floor"; or those of your own `QuoteKind`.
+        strike: A level of the index; for a cap, a floor or a swaption, a rate. On interest rates, NaN is at the money.
+        vol: As a decimal for a year; for a cap or a floor, one flat volatility.
+        price: In place of `vol`, for all but calls and puts: for a unit of notional.
+        type: "call" or "put"; "zc_cap", "zc_floor", "yoy_cap" or "yoy_floor"; "payer_swaption" or "receiver_swaption";
+            "rate_cap" or "rate_floor"; or those of your own `QuoteKind`.
         start: Of a cap or a floor, in years from today.
-        period: Of a year-on-year cap or floor, in years.
+        period: Of a cap, a floor or a swaption's swap, in years.
         weight: Of each squared error.
         forward: The forward index for each expiry. If given, the fit's foreign curve is set to match.
         yoy_swap_rates: The fair rates of annual swaps, by maturity. If given, the real curve is stripped from them.
         zc_swap_rates: Zero-coupon inflation swap rates, by maturity. If given, they are the fit's real curve.
         notices: How a file was read.
         dropped: Each `(line, type, reason)` of the file that was left out.
+        tenor: The length of a swaption's swap, in years.
+        vol_type: "black"; or on interest rates, "normal".
+        shift: What is added to interest rates for their Black volatilities.
+        side: Whose interest rates are quoted: "domestic" or "foreign".
+        on_dates: Whether the times are those of dates, to which the model's conventions apply.
 
     Examples:
         >>> import calibration
@@ -76,7 +86,7 @@ class Quotes:
     """
 
     expiry: Column
-    strike: Column
+    strike: Column = cast(Column, np.nan)
     vol: OptionalColumn = cast(OptionalColumn, None)
     price: OptionalColumn = cast(OptionalColumn, None)
     type: TextColumn = cast(TextColumn, "call")
@@ -88,9 +98,15 @@ class Quotes:
     zc_swap_rates: Mapping[float, float] | None = None
     notices: tuple[str, ...] = ()
     dropped: tuple[DroppedQuote, ...] = ()
+    tenor: OptionalColumn = cast(OptionalColumn, None)
+    vol_type: str = "black"
+    shift: Column = cast(Column, 0.0)
+    side: str = "domestic"
+    on_dates: bool = False
+    _smiles: tuple[QuotedSmile, ...] = dataclasses.field(default=(), repr=False)
 
     def __post_init__(self) -> None:
-        given = {name: as_numbers(name, value, _RANGES[name]) for name, value in self._numbers().items()}
+        given = {name: _checked(name, value) for name, value in self._numbers().items()}
         try:
             types, *columns = np.broadcast_arrays(np.asarray(self.type, str), *given.values())
         except ValueError:
@@ -105,7 +121,16 @@ class Quotes:
         for name in names - QuoteKind.by_type.keys():
             raise unknown("type of quote", name, QuoteKind.by_type)
         if (self.vol is None) == (self.price is None) or len({QuoteKind.by_type[name] for name in names}) > 1:
-            raise InputError("quotes must be all calls and puts, with vol; or all caps and floors, with price or vol")
+            raise InputError("quotes must be all calls and puts, with vol; or all of one other kind, with price or vol")
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise unknown(name, getattr(self, name), choices)
+        if not self.kind.fits_rates:
+            as_numbers("strike", self.strike)
+            if self.vol_type != "black" or self.side != "domestic" or self.shift.any() or self.tenor is not None:
+                raise InputError(
+                    "tenor, vol_type, shift and side are for quotes of swaptions, rate caps and rate floors"
+                )
         if (self.start >= self.expiry).any():
             raise InputError("a quote's start must be before its expiry")
         self.kind.check()
@@ -124,3 +149,11 @@ class Quotes:
     def _subset(self, rows: np.ndarray) -> Self:
         columns = {name: column[rows] for name, column in self._numbers().items()}
         return dataclasses.replace(self, type=self.type[rows], **columns)  # type: ignore[arg-type]
+
+
+def _checked(name: str, value: object) -> np.ndarray:
+    """A strike may be NaN."""
+    if name == "strike" and (strike := np.asarray(value)).dtype.kind == "f":
+        as_numbers(name, strike[~np.isnan(strike)], _RANGES[name])
+        return strike.astype(float)
+    return np.asarray(as_numbers(name, value, _RANGES[name]))

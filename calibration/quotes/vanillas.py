@@ -13,7 +13,9 @@ from calibration.quotes.residuals import FastVols, SurfaceVols
 from jaxpricer import Contour, Cosine, European, Model, Product, black_price
 from jaxpricer.core import POSITIVE, InputError, as_numbers, knots_of
 from jaxpricer.engines import Fourier, Sketch, TileSizes, arrange
+from jaxpricer.market.dates import When
 from jaxpricer.models.transform import Solver
+from jaxpricer.products.dated import DatedTerms, conventions_for, dated_product
 from jaxpricer.verbs import Pricer
 
 _ROW_SIZES = TileSizes(row_cost=100, widths=(8, 16, 32, 64, 256), most_rows=MAX_QUOTES)
@@ -34,19 +36,28 @@ class VanillaQuotes(QuoteKind):
     @property
     def vols(self) -> np.ndarray:
         if self.quotes.vol is None:
-            raise InputError("quotes must be all calls and puts, with vol; or all caps and floors, with price or vol")
+            raise InputError("quotes must be all calls and puts, with vol; or all of one other kind, with price or vol")
         return self.quotes.vol
 
-    @property
-    def calls(self) -> European:
-        return European(strike=self.quotes.strike, expiry=self.quotes.expiry)
+    def _calls(self, model: Model, strike: np.ndarray, expiry: np.ndarray) -> European:
+        if not self.quotes.on_dates:
+            return European(strike=strike, expiry=expiry)
+        if (conventions := conventions_for(model, European)) is None:
+            raise InputError("the quotes are on dates, so the model needs conventions.fx")
+        when = When.of_years(expiry)
+        calls = dated_product(European, DatedTerms(model, when, when, {"strike": strike}), conventions).product
+        assert isinstance(calls, European)
+        return calls
 
     def check(self) -> None:
         as_numbers("vol", self.vols, POSITIVE)
         as_numbers("strike", self.quotes.strike, POSITIVE)
 
     def products(self) -> list[tuple[np.ndarray, Product]]:
-        return [(np.arange(len(self.quotes)), self.calls)]
+        return [(np.arange(len(self.quotes)), European(strike=self.quotes.strike, expiry=self.quotes.expiry))]
+
+    def products_on(self, model: Model) -> list[tuple[np.ndarray, Product]]:
+        return [(np.arange(len(self.quotes)), self._calls(model, self.quotes.strike, self.quotes.expiry))]
 
     def fast_vols(self, model: Model, approximation: str | None) -> FastVols:
         quotes = self.quotes
@@ -58,13 +69,13 @@ class VanillaQuotes(QuoteKind):
             settings = Sketch(approximation=approximation, nodes=_SKETCH_NODES)
         elif is_flexible and has_few_strikes and model.solver(approximation) is Solver.CLOSED_FORM:
             # A fit with a smile's worth of freedom runs to heavy tails, where a few strikes cost less by contour.
-            calls = jax.tree.map(lambda leaf: np.broadcast_to(leaf, len(quotes)), self.calls)
+            calls = jax.tree.map(lambda leaf: np.broadcast_to(leaf, len(quotes)), self.products_on(model)[0][1])
             contour = Contour(approximation=approximation, points=_CONTOUR_POINTS)
             return SurfaceVols(settings=contour, calls=calls, places=np.arange(len(quotes)))
         # Rows are padded to a few widths, so that tomorrow's quotes compile nothing.
         layout = arrange(groups, _ROW_SIZES)
         (rows,) = layout.legs
-        calls = European(strike=quotes.strike[rows], expiry=quotes.expiry[rows[:, :1]])
+        calls = self._calls(model, quotes.strike[rows], quotes.expiry[rows[:, :1]])
         return SurfaceVols(settings=settings, calls=calls, places=layout.places)
 
     def _can_be_sketched(self, model: Model, approximation: str | None) -> bool:
@@ -76,7 +87,7 @@ class VanillaQuotes(QuoteKind):
 
     def warm_up(self, pricer: Pricer) -> None:
         """The first rung's kernel depends on the quotes' shape alone, so it can be made before they are fitted."""
-        Pricer(pricer.model, pricer.ladder.first).evaluate_with_vol(self.calls)
+        Pricer(pricer.model, pricer.ladder.first).evaluate_with_vol(self.products_on(pricer.model)[0][1])
 
     def strike_axis(self, model: Model) -> np.ndarray:
         return 100 * self._moneyness(model)

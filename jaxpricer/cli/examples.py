@@ -5,7 +5,7 @@ from pathlib import Path
 
 from jaxpricer.core.errors import unknown
 
-EXAMPLES = ("piterbarg", "equity", "inflation")
+EXAMPLES = ("piterbarg", "equity", "inflation", "desk")
 
 
 def example_files(name: str) -> dict[str, Path]:

@@ -21,3 +21,4 @@ from .types import ArrayLike as ArrayLike
 from .types import FilePath as FilePath
 from .types import Numbers as Numbers
 from .types import Values as Values
+from .types import namespace as namespace

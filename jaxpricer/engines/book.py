@@ -32,17 +32,42 @@ class LegValues(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Book:
+class Trades:
+    """The way back from flat values to a product's trades."""
+
     shape: tuple[int, ...]
     """The product's, and one more axis for its periods."""
+    valid: Values | np.bool_ | None
+    """For each trade, or None if all are."""
+
+    @property
+    def periods(self) -> int:
+        return self.shape[-1]
+
+    def total(self, values: Array) -> Array:
+        """The sum over each trade's legs, which lie along the last axis."""
+        by_trade = values.reshape(values.shape[:-1] + self.shape)
+        return by_trade[..., 0] if self.periods == 1 else by_trade.sum(-1)
+
+    def worst_status(self, statuses: Array) -> Array:
+        by_trade = statuses.reshape(self.shape)
+        worst = by_trade[..., 0] if self.periods == 1 else by_trade.max(-1)
+        if self.valid is None:
+            return worst
+        return namespace(worst, self.valid).where(self.valid, worst, Status.INVALID_TRADE.value)
+
+    def nan_if_invalid(self, values: Array) -> Array:
+        return values if self.valid is None else values * nan_where(~self.valid)
+
+
+@dataclasses.dataclass(frozen=True)
+class Book(Trades):
     payoff: Payoff
     tilt: int
     """1 if the payoff is multiplied by the reference, and otherwise 0."""
     legs: Legs
     date_groups: np.ndarray
     """A number for each leg, which is shared by those with the same dates."""
-    valid: Values | np.bool_ | None
-    """For each trade, or None if all are."""
     is_traced: bool
     _tilings: dict[TileSizes, tuple[Layout, Legs]] = dataclasses.field(default_factory=dict)
 
@@ -72,37 +97,22 @@ class Book:
         return book
 
     @property
-    def periods(self) -> int:
-        return self.shape[-1]
-
-    @property
     def is_empty(self) -> bool:
         return not self.date_groups.size
 
-    def check_spot(self, model: Model) -> None:
+    def check_model(self, model: Model) -> None:
         if model.spot is None and self.legs.base is not None:
             raise InputError("these trades refer to a level of the index, so the model needs a spot")
+        if self.legs.payment is not None and not model.has_gaussian_rates:
+            raise InputError(
+                f"{type(model).__name__} prices no payment that follows its fixing; give the times in years"
+            )
 
     def tiled(self, sizes: TileSizes) -> tuple[Layout, Legs]:
         if sizes not in self._tilings:
             layout = arrange(self.date_groups, sizes)
             self._tilings[sizes] = layout, layout.tiles(self.legs)
         return self._tilings[sizes]
-
-    def total(self, values: Array) -> Array:
-        """The sum over each trade's legs, which lie along the last axis."""
-        by_trade = values.reshape(values.shape[:-1] + self.shape)
-        return by_trade[..., 0] if self.periods == 1 else by_trade.sum(-1)
-
-    def worst_status(self, statuses: Array) -> Array:
-        by_trade = statuses.reshape(self.shape)
-        worst = by_trade[..., 0] if self.periods == 1 else by_trade.max(-1)
-        if self.valid is None:
-            return worst
-        return namespace(worst, self.valid).where(self.valid, worst, Status.INVALID_TRADE.value)
-
-    def nan_if_invalid(self, values: Array) -> Array:
-        return values if self.valid is None else values * nan_where(~self.valid)
 
 
 def _flat(field: Values, shape: tuple[int, ...]) -> np.ndarray:
@@ -111,8 +121,12 @@ def _flat(field: Values, shape: tuple[int, ...]) -> np.ndarray:
 
 def _date_groups(legs: Legs) -> np.ndarray:
     """Traced dates cannot be compared, so only their broadcasting shows which are shared."""
-    if is_traced(legs.start, legs.expiry):
-        shape = np.broadcast_shapes(np.shape(legs.expiry), () if legs.start is None else legs.start.shape)
+    dates = [date for date in (legs.expiry, legs.start, legs.payment, legs.spot_date) if date is not None]
+    if is_traced(dates):
+        shape = np.broadcast_shapes(*map(np.shape, dates))
         return np.arange(math.prod(shape)).reshape(shape)
-    keys = legs.expiry if legs.start is None else legs.expiry + 1j * np.maximum(legs.start, 0)
-    return np.unique(keys, return_inverse=True)[1].reshape(keys.shape)
+    groups = np.unique(legs.expiry, return_inverse=True)[1].reshape(legs.expiry.shape)
+    for date in dates[1:]:
+        keys = groups + 1j * np.maximum(date, 0)
+        groups = np.unique(keys, return_inverse=True)[1].reshape(keys.shape)
+    return groups

@@ -42,6 +42,8 @@ class Layout(NamedTuple):
             sign=_select(legs.sign, self.legs),
             weight=_select(legs.weight, self.legs),
             base=None if legs.base is None else _select(legs.base, self.legs),
+            payment=None if legs.payment is None else legs.payment[leaders],
+            spot_date=None if legs.spot_date is None else legs.spot_date[leaders],
         )
 
     def gather(self, tiles: Sequence[Array]) -> Array:

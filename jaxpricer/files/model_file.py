@@ -20,6 +20,7 @@ from jaxpricer.core.types import FilePath
 from jaxpricer.files.tables import encoding
 from jaxpricer.models import Model
 from jaxpricer.models.correlation import Correlation
+from jaxpricer.models.gaussian import GaussianRates
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.models.volatility import Volatility
 from jaxpricer.runtime import write_text
@@ -37,7 +38,8 @@ def load_model(path: FilePath) -> Model:
         path: A TOML file, in any usual encoding.
 
     Returns:
-        A model of the class that the file names, which is `Hybrid` unless it has a `model` key.
+        A model of the class that the file names, which is `Hybrid` unless it has a `model` key; or
+        `GaussianRates`, if it has neither a spot nor a volatility.
 
     Raises:
         InputError: For an unusable file, naming the line and the key.
@@ -95,7 +97,8 @@ def from_document(document: Mapping[str, object]) -> Model:
     version = fields.pop("format", FORMAT)
     if version != FORMAT or isinstance(version, bool):
         raise _ErrorAtKey("format", f"format is {version!r}, but this version of jaxpricer reads format {FORMAT}")
-    kind = fields.pop("model", Hybrid.kind)
+    has_rates_alone = "domestic" in fields and fields.keys().isdisjoint({"spot", "volatility", "jumps", "forwards"})
+    kind = fields.pop("model", GaussianRates.kind if has_rates_alone else Hybrid.kind)
     if not isinstance(kind, str) or kind not in Model.kinds:
         raise _ErrorAtKey("model", unknown("model", kind, Model.kinds))
     if isinstance(date := fields.get("valuation_date"), str) and re.fullmatch(r"\d{4}-\d\d-\d\d", date):

@@ -17,6 +17,7 @@ SYNONYMS = {
         "timetoexpiry expiryyears years term enddate exdate expdate dte daystoexpiry daystoexpiration days months"
     ).split(),
     "start": "start startdate effectivedate".split(),
+    "tenor": "tenor swaptenor swapterm swaplength underlyingtenor".split(),
     "notional": "notional quantity qty nominal amount position".split(),
     "base": "base baseindex basecpi basefixing".split(),
 }

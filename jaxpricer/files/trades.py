@@ -9,14 +9,16 @@ import polars as pl
 
 from jaxpricer.core.errors import unknown
 from jaxpricer.core.fields import Field, Role, fields_of
-from jaxpricer.core.node import unchecked
+from jaxpricer.core.node import Node, unchecked
 from jaxpricer.core.types import FilePath, Values
+from jaxpricer.files.dated_cells import DatedCells, dated_cells
 from jaxpricer.files.tables import Reading, Table, describe_lines, header_key, read_table, without_margins
 from jaxpricer.files.tables.cells import Parsed
 from jaxpricer.files.trade_columns import SYNONYMS, header_score, synonyms_of, trade_types
-from jaxpricer.market.dates import LONGEST
+from jaxpricer.market.dates import LONGEST, When
 from jaxpricer.models import Model
-from jaxpricer.products import Conflict, Dated, Payoff, Periodic, Product
+from jaxpricer.products import Conflict, Dated, InPeriods, Payoff, Product, RateCap
+from jaxpricer.products.dated import Built, DatedTerms, conventions_for, dated_product
 
 _A_KNOWN_TYPE = "must be a known type"
 _TENOR_OR_DATE = r"(?i)\d\s*[dwmy]|\d[-/ ]\w|\d\.\d+\.\d|^\d{8}$|^\d{5}\b"
@@ -168,6 +170,9 @@ class _Reader:
             column = table.require(name, synonyms_of(name)) if field.is_required else table.find(synonyms_of(name))
             if column is None:
                 return
+            for other, term in self.terms.items():
+                if term.column == column:
+                    raise table.error(f"it cannot give both {other} and {name}; add a column {other!r}", column=column)
             parsed = table.times(column, self.model.valuation_date) if is_time else table.numbers(column)
             self.terms[name] = Term(field, column, table.in_header_unit(column, parsed))
         values, unreadable, percent = self.terms[name].parsed
@@ -190,13 +195,60 @@ class _Reader:
                 self._reject(
                     is_member & ~field.allowed.holds(fields[field.name]), field.name, f"must be {field.allowed}"
                 )
+        if (conventions := conventions_for(self.model, cls)) is not None:
+            expiry = self._dated_cells("expiry")
+            yield from self._dated_products(cls, is_member & expiry.is_dated, fields, conventions)
+            is_member = is_member & ~expiry.is_dated
         everything = unchecked(cls, **fields)
         with np.errstate(all="ignore"):  # the other kinds' rows may hold anything
-            for conflict in [*self._conflicts_with_model(cls, fields), *everything.conflicts()]:
+            for conflict in [
+                *self._lacks_fixing(cls, fields),
+                *self._conflicts_with_model(cls),
+                *everything.conflicts(),
+            ]:
                 self._reject(is_member & np.asarray(conflict.where), conflict.field, conflict.rule)
-            periods = everything.count_periods() if isinstance(everything, Periodic) else None
+            periods = everything.count_periods() if isinstance(everything, InPeriods) else None
         for rows in _by_length(np.flatnonzero(is_member & self.is_good), periods):
             yield rows, cls(**{name: values[rows] if values.ndim else values for name, values in fields.items()})
+
+    def _dated_cells(self, name: str) -> DatedCells:
+        if name in self.terms:
+            return dated_cells(self.table, self.terms[name].column, self.terms[name].parsed.values)
+        none = np.zeros(len(self.table), int)
+        return DatedCells(none > 0, When(none, none, none == 0))
+
+    def _dated_products(
+        self, cls: type[Product], is_member: np.ndarray, fields: dict[str, np.ndarray], conventions: Node
+    ) -> Iterator[tuple[np.ndarray, Product]]:
+        expiry = self._dated_cells("expiry").when
+        start = self._dated_cells("start").when
+        if "start" in fields:
+            self._reject(is_member & (start.years > expiry.years), "start", "must not be after the expiry")
+        for conflict in self._conflicts_with_model(cls):
+            self._reject(is_member & conflict.where, conflict.field, conflict.rule)
+        names = [
+            field.name for field in fields_of(cls) if not field.is_static and field.name not in ("expiry", "start")
+        ]
+        numbers = {name: np.broadcast_to(fields.get(name, np.nan), is_member.shape) for name in names}
+        numbers |= {name: self._given(name) for name in ("base", "fixing") if name in numbers}
+
+        def build(rows: np.ndarray) -> Built:
+            own = {name: values[rows] for name, values in numbers.items()}
+            return dated_product(cls, DatedTerms(self.model, expiry.take(rows), start.take(rows), own), conventions)
+
+        years = numbers.get("tenor", expiry.years - np.minimum(start.years, 0))
+        with np.errstate(all="ignore"):  # the other kinds' rows may hold anything
+            periods = np.nan_to_num(years / np.maximum(numbers["period"], 1 / 12)) if "period" in numbers else None
+        for rows in _by_length(np.flatnonzero(is_member & self.is_good), periods):
+            product, conflicts = build(rows)
+            for where, field, rule in conflicts:
+                self._reject(np.isin(np.arange(len(is_member)), rows[np.asarray(where)]), field, rule)
+            if len(good := rows[self.is_good[rows]]):
+                yield good, product if len(good) == len(rows) else build(good).product
+
+    def _given(self, name: str) -> np.ndarray:
+        """NaN where a row does not give it."""
+        return self.terms[name].parsed.values if name in self.terms else np.full(len(self.table), np.nan)
 
     def _fields(self, cls: type[Product]) -> dict[str, np.ndarray]:
         """For every row of the table, with defaults in the blanks."""
@@ -208,6 +260,8 @@ class _Reader:
             elif field.allowed is not None:
                 is_base = issubclass(cls, Dated) and field.name == "base"
                 default = self.model.spot if is_base else field.default
+                if issubclass(cls, RateCap) and field.name == "fixing":
+                    default = 0.0  # of no use, but to a seasoned trade, which must give its own
                 if field.name in self.terms and not (is_base and default is None):
                     values = self.terms[field.name].parsed.values
                     has_default = not field.is_required and default is not None
@@ -218,14 +272,24 @@ class _Reader:
                     fields[field.name] = np.asarray(default)
         return fields
 
-    def _conflicts_with_model(self, cls: type[Product], fields: dict[str, np.ndarray]) -> Iterator[Conflict]:
-        lacks_base = np.isnan(self.terms["base"].parsed.values if "base" in self.terms else np.nan)
-        if issubclass(cls, Dated):
-            yield Conflict((fields["start"] < 0) & lacks_base, "start", "a seasoned trade must give base")
+    def _lacks_fixing(self, cls: type[Product], fields: dict[str, np.ndarray]) -> Iterator[Conflict]:
+        if issubclass(cls, Dated | RateCap):
+            name = "base" if issubclass(cls, Dated) else "fixing"
+            yield Conflict(
+                (fields["start"] < 0) & np.isnan(self._given(name)), "start", f"a seasoned trade must give {name}"
+            )
+
+    def _conflicts_with_model(self, cls: type[Product]) -> Iterator[Conflict]:
+        if cls.payoff is Payoff.RATES:
+            yield Conflict(
+                np.array(not self.model.has_gaussian_rates), "type", "the model has no Gaussian rate factors"
+            )
+            return
+        yield Conflict(np.array(not self.model.has_index), "type", "the model has rates alone")
         if cls.payoff is Payoff.PATH:
             yield Conflict(np.array(not self.simulated), "type", "it depends on the path, so it needs the method 'mc'")
         if self.model.spot is None:
-            needs_spot = ~lacks_base | (not issubclass(cls, Dated) or cls.pays_reference)
+            needs_spot = ~np.isnan(self._given("base")) | (not issubclass(cls, Dated) or cls.pays_reference)
             yield Conflict(needs_spot, "type", "it refers to a level of the index, so the model needs a spot")
 
 

@@ -2,9 +2,12 @@
 
 import datetime
 import re
-from typing import TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
+
+from jaxpricer.core.errors import InputError
+from jaxpricer.market.calendars import add_months
 
 Count = TypeVar("Count", float, np.ndarray)
 
@@ -25,6 +28,47 @@ class UnsettledDate(Exception):
     """A date that needs more to be known before it has a meaning."""
 
 
+class When(NamedTuple):
+    """Arrays of tenors, which run from a date that conventions choose; and of dates, as days from today."""
+
+    months: np.ndarray
+    days: np.ndarray
+    is_tenor: np.ndarray
+
+    @classmethod
+    def of_years(cls, years: np.ndarray) -> Self:
+        """The nearest dates."""
+        days = np.round(DAYS_IN_A_YEAR * years).astype(int)
+        return cls(0 * days, days, np.zeros(days.shape, bool))
+
+    @classmethod
+    def read(cls, name: str, given: object, today: datetime.date) -> Self:
+        """From dates, and from text that is a tenor or has the year first."""
+
+        def read_one(text: str) -> tuple[int, int, bool]:
+            if (tenor := parse_months_and_days(text)) is not None:
+                return *tenor, True
+            if not re.match(r"\d{4}-", text) or (date := parse_date(text, None)) is None:
+                raise InputError(f"{name} is {text!r}, but must be a date such as 2030-06-17 or a tenor such as 18M")
+            return 0, (date - today).days, False
+
+        texts = np.asarray(given, object)
+        found = np.array([read_one(str(text)) for text in texts.flat], int).reshape(*texts.shape, 3)
+        return cls(found[..., 0], found[..., 1], found[..., 2].astype(bool))
+
+    @property
+    def years(self) -> np.ndarray:
+        """Without any convention."""
+        return self.months / 12 + self.days / DAYS_IN_A_YEAR
+
+    def after(self, anchor: np.ndarray, today: np.ndarray) -> np.ndarray:
+        """The unadjusted dates, with tenors running from `anchor`."""
+        return np.where(self.is_tenor, add_months(anchor, self.months), today) + self.days
+
+    def take(self, rows: np.ndarray) -> Self:
+        return type(self)(*(field[rows] for field in self))
+
+
 def years(text: str, order: str | None, today: datetime.date | None) -> float | None:
     """None if the text is neither a tenor nor a date. `order` is "dmy" or "mdy", if it is known."""
     if (tenor := parse_tenor(text)) is not None:
@@ -39,14 +83,29 @@ def years(text: str, order: str | None, today: datetime.date | None) -> float | 
 
 def parse_tenor(text: str) -> float | None:
     """The years in `18M`, `1Y6M`, `2 weeks` or `ON`."""
+    terms = _tenor_terms(text)
+    return None if terms is None else sum(in_years(count, unit) for count, unit in terms)
+
+
+def parse_months_and_days(text: str) -> tuple[int, int] | None:
+    """The same, if it is whole months and days."""
+    if (terms := _tenor_terms(text)) is None:
+        return None
+    months = sum(count * {"y": 12, "m": 1}.get(unit[0], 0) for count, unit in terms)
+    days = sum(count * {"w": 7, "d": 1}.get(unit[0], 0) for count, unit in terms)
+    is_whole = months % 1 == 0 and days % 1 == 0
+    return (int(months), int(days)) if is_whole and abs(months / 12 + days / DAYS_IN_A_YEAR) <= LONGEST else None
+
+
+def _tenor_terms(text: str) -> list[tuple[float, str]] | None:
     tenor = text.strip().lower()
     if tenor in ("on", "o/n"):
-        return 1 / DAYS_IN_A_YEAR
+        return [(1.0, "d")]
     terms = _TENOR.findall(tenor)
     if not terms or _TENOR.sub("", tenor) not in ("", "-"):
         return None
-    total = sum(in_years(float(count.replace(",", ".")), unit) for count, unit in terms)
-    return -total if tenor.startswith("-") else total
+    sign = -1 if tenor.startswith("-") else 1
+    return [(sign * float(count.replace(",", ".")), unit) for count, unit in terms]
 
 
 def in_years(count: Count, unit: str) -> Count:

@@ -10,6 +10,7 @@ from jaxpricer.core.errors import InputError, unknown
 _NORMAL = NormalDist()
 _CHOICES = {"delta": ("spot", "forward"), "atm": ("delta-neutral", "forward"), "butterfly": ("smile", "market")}
 _FARTHEST_D2 = 8.0
+_LONGEST_ROLL = 6.5 / 365  # by which a tenor's date may lie beyond its years
 
 
 class FxExpiry(NamedTuple):
@@ -28,16 +29,23 @@ class DeltaConventions:
     premium_adjusted: bool = False
     atm: str = "delta-neutral"
     butterfly: str = "smile"
+    spot_delta_until: float = math.inf
+    """In years. Later expiries are quoted by forward delta."""
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise unknown(f"{name} convention", getattr(self, name), choices)
+        if not isinstance(self.spot_delta_until, int | float) or not self.spot_delta_until >= 0:
+            raise InputError(f"spot_delta_until is {self.spot_delta_until!r}, but must be years or a tenor such as 1Y")
+        if self.delta == "forward" and self.spot_delta_until < math.inf:
+            raise InputError("the deltas are forward ones throughout, so spot_delta_until has no meaning")
 
     def __str__(self) -> str:
         butterflies = "smile butterflies" if self.butterfly == "smile" else "market strangles"
         premium = "premium-adjusted" if self.premium_adjusted else "not premium-adjusted"
-        return f"{self.delta} delta, {premium}, {self.atm} ATM, {butterflies}"
+        switch = f" to {self.spot_delta_until:g} years and then forward" if self.spot_delta_until < math.inf else ""
+        return f"{self.delta} delta{switch}, {premium}, {self.atm} ATM, {butterflies}"
 
     def atm_strike(self, vol: float, expiry: FxExpiry) -> float:
         if self.atm == "forward":
@@ -50,7 +58,8 @@ class DeltaConventions:
         if not vol > 0:
             raise InputError(f"the volatility at delta {delta:g} comes to {vol:g}, but must be above 0")
         deviation = vol * math.sqrt(expiry.years)
-        forward_delta = delta / expiry.foreign_discount if self.delta == "spot" else delta
+        is_spot = self.delta == "spot" and expiry.years <= self.spot_delta_until + _LONGEST_ROLL
+        forward_delta = delta / expiry.foreign_discount if is_spot else delta
         solve = _premium_adjusted_log_moneyness if self.premium_adjusted else _log_moneyness
         log_moneyness = solve(forward_delta, deviation)
         if log_moneyness is None:

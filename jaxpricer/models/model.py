@@ -16,8 +16,9 @@ from jaxpricer.core.node import Node, in_range, with_fields
 from jaxpricer.core.ranges import POSITIVE, as_numbers
 from jaxpricer.core.registry import Registry
 from jaxpricer.core.types import ArrayLike, Numbers, Values
+from jaxpricer.market.conventions import Conventions
 from jaxpricer.models.dynamics import Dynamics
-from jaxpricer.models.rates import Rates
+from jaxpricer.models.rates import Currency, Rates
 from jaxpricer.models.transform import Dates, Resolution, Solver, Transform
 from jaxpricer.models.volatility import SmileSummary, Variance, Volatility
 
@@ -35,6 +36,7 @@ class Model(Node):
         domestic: The rates of the currency in which prices are given. For inflation they are the nominal ones.
         foreign: The foreign rates, the dividend yield or the real rates. By default they are 0.
         valuation_date: Today, which lets tables give dates in place of years.
+        conventions: Calendars, day counts and fixings, for trades and quotes that are given by date or tenor.
 
     Examples:
         >>> import jaxpricer as jp
@@ -48,12 +50,17 @@ class Model(Node):
     """Every kind of model, by name."""
     has_theta: ClassVar[bool] = True
     """False if trades cannot leave the model's own dates."""
+    has_index: ClassVar[bool] = True
+    """False for a model of rates alone."""
+    has_gaussian_rates: ClassVar[bool] = False
+    """Whether it writes `currency`, which prices swaptions, and its transform heeds a payment after the expiry."""
 
     spot: Numbers = number(POSITIVE)
     volatility: Volatility | Variance | None = part(Volatility, default=None)
     domestic: Rates = part(Rates)
     foreign: Rates = part(Rates, default=Rates(rate=0.0))
     valuation_date: datetime.date | None = static(default=None)
+    conventions: Conventions | None = part(Conventions, default=None)
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -65,6 +72,8 @@ class Model(Node):
             raise InputError("domestic.zc_swap_rates cannot be: inflation swap rates give the foreign (real) curve")
         if self.valuation_date is not None and type(self.valuation_date) is not datetime.date:
             raise InputError(f"valuation_date is {self.valuation_date!r}, but must be a date such as 2024-03-15")
+        if self.conventions is not None and self.valuation_date is None:
+            raise InputError("conventions need a valuation_date, from which to count")
 
     def discount(self, time: ArrayLike) -> Array:
         """The domestic discount factor.
@@ -108,6 +117,10 @@ class Model(Node):
     def dynamics(self, scheme: str) -> Dynamics:
         """Its steps, for simulation. By default it has none."""
         raise InputError(f"{type(self).__name__} does not define its dynamics, so it cannot be simulated")
+
+    def currency(self, side: str) -> Currency:
+        """The "domestic" or the "foreign" rates apart from the rest, for a model that `has_gaussian_rates`."""
+        raise NotImplementedError
 
     def check_approximation(self, approximation: str | None) -> None:
         """Raise `InputError` for a method that the model does not have. By default it has only its true transform."""
@@ -172,8 +185,8 @@ class Model(Node):
         return in_range(self) & (self.correlation_pivots() > 0).all()
 
     def undated(self) -> Self:
-        """The valuation date is only a label, and must not cause a compilation."""
-        return self if self.valuation_date is None else with_fields(self, valuation_date=None)
+        """The valuation date and the conventions have no part in the numerics, and must not cause a compilation."""
+        return self if self.valuation_date is None else with_fields(self, valuation_date=None, conventions=None)
 
 
 def _holds_numbers(model: Model, field: Field) -> bool:

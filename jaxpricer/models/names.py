@@ -16,7 +16,7 @@ from jaxpricer.core.piecewise import Piecewise
 from jaxpricer.core.ranges import CORRELATION, Range, as_numbers
 from jaxpricer.core.types import ArrayLike, namespace
 from jaxpricer.models.correlation import Correlation
-from jaxpricer.models.hybrid import Hybrid
+from jaxpricer.models.gaussian import FactorModel
 from jaxpricer.models.model import Model
 
 SomeModel = TypeVar("SomeModel", bound=Model)
@@ -133,7 +133,7 @@ def _make_explicit(model: SomeModel, name: str) -> tuple[SomeModel, str]:
     if name == "volatility.scale" and model.volatility and getattr(model.volatility, "scale", 1) is None:
         return with_fields(model, volatility=with_fields(model.volatility, scale=np.float64(1))), name
     prefix, *pair = name.split(".")
-    if prefix != "correlation" or not isinstance(model, Hybrid):
+    if prefix != "correlation" or not isinstance(model, FactorModel):
         return model, name
     if sorted(pair) == ["index", "vol"]:
         return model, "volatility.rho"

@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from jaxpricer.core.fields import Search, number, part
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpricer.core.fields import Role, Search, number, part
 from jaxpricer.core.node import Node
-from jaxpricer.core.piecewise import Piecewise
+from jaxpricer.core.piecewise import Piecewise, knots_of, on_pieces
 from jaxpricer.core.ranges import NON_NEGATIVE
-from jaxpricer.core.types import ArrayLike, Numbers
+from jaxpricer.core.types import ArrayLike, Numbers, OptionalNumbers, Values, namespace
 from jaxpricer.market.curve import Curve
+from jaxpricer.numerics.special import decay_integral
 
 
 class Factor(Node):
@@ -45,6 +51,8 @@ class Rates(Curve):
         zc_swap_rates: Annually compounded zero-coupon inflation swap rates. With the domestic curve they give the
             real one, so only `foreign` may have them.
         factors: Any number of `Factor`. Without any, the rates are deterministic.
+        projection_spread: A continuously compounded rate by which the floating rates of swaptions and caps lie above
+            this curve. None is 0.
 
     Examples:
         >>> import jaxpricer as jp
@@ -53,3 +61,64 @@ class Rates(Curve):
     """
 
     factors: Sequence[Factor] = part(Factor, default=(), is_list=True)
+    projection_spread: OptionalNumbers = number(default=None, role=Role.CURVE, search=Search(unit=0.01))
+
+    def with_curve(self, times: ArrayLike, **pillars: ArrayLike) -> Rates:
+        """The same factors and spread on another curve, given by one list such as `zero_rates`."""
+        return Rates(times=times, factors=self.factors, projection_spread=self.projection_spread, **pillars)  # type: ignore[arg-type]
+
+
+class SwapFlows(NamedTuple):
+    """Today's values of a swap's legs, as holdings of the bonds for its dates, which lie along the last axis."""
+
+    floating: Array
+    fixed: Array
+    """For a rate of 1."""
+
+    @property
+    def annuity(self) -> Array:
+        return self.fixed.sum(-1)
+
+    @property
+    def rate(self) -> Array:
+        """That at which the swap is fair; 0 for one with no length."""
+        return self.floating.sum(-1) / namespace(self).where(self.annuity > 0, self.annuity, 1.0)
+
+
+class Currency(NamedTuple):
+    """One side of a model, under its own measures."""
+
+    rates: Rates
+    nominal: Rates
+    """By way of which inflation swap rates give a real curve."""
+    correlation: Values
+    """Of the factors."""
+
+    def swap(self, dates: Values, accruals: Values) -> SwapFlows:
+        """A floating coupon is worth a bond for its start, grown at the spread, less one for its end."""
+        xp = namespace(self, dates, accruals)
+        bonds = xp.exp(self.rates.log_discount(dates, self.nominal))
+        spread = 0.0 if self.rates.projection_spread is None else self.rates.projection_spread
+        none = xp.zeros_like(dates[..., :1])
+        starting = xp.concatenate([xp.exp(spread * xp.diff(dates, axis=-1)), none], -1)
+        ending = xp.concatenate([none, xp.ones_like(accruals)], -1)
+        return SwapFlows(bonds * (starting - ending), bonds * xp.concatenate([none, accruals], -1))
+
+    @property
+    def reversions(self) -> Array:
+        return jnp.stack([factor.mean_reversion for factor in self.rates.factors])
+
+    def exposures(self, years: Array) -> Array:
+        """By how much the log of a bond with these years to run falls with each factor, along a new last axis."""
+        return decay_integral(self.reversions[None], years[:, None])
+
+    def covariance(self, time: Array) -> Array:
+        """Of the factors at one time."""
+        sigmas = [factor.sigma for factor in self.rates.factors]
+        knots = knots_of(sigmas)
+        on_each = jnp.stack([on_pieces(sigma, knots, np.arange(len(knots) + 1)) for sigma in sigmas], 1)
+        # A date on a knot moves with the piece before it, which is where it goes as time passes.
+        edges = jnp.concatenate([np.zeros(1), jnp.where(time <= knots, time, knots), time[None]])[:, None, None]
+        rate = (self.reversions[:, None] + self.reversions[None])[None]
+        kept = jnp.exp(-rate * (time - edges[1:])) * decay_integral(rate, edges[1:] - edges[:-1])
+        return self.correlation * (on_each[:, :, None] * on_each[:, None] * kept).sum(0)

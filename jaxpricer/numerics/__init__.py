@@ -1,5 +1,1 @@
-"""Elementary and special functions, loops, quadrature, Riccati steps, Black's formula and its inverse."""
-
-from jaxpricer.numerics.normal import bachelier_price
-
-__all__ = ["bachelier_price"]
+"""Elementary and special functions, loops, quadrature, Riccati steps, and Black's and Bachelier's formulas."""

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from jaxpricer.core.types import Values
 from jaxpricer.numerics import elementary
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -55,12 +54,3 @@ def upper_tail(z: Array) -> Array:
     """The probability that a standard normal exceeds `z`."""
     tail = normal_density(z) * mills_ratio(jnp.where(z < 0, -z, z))
     return jnp.where(z < 0, 1 - tail, tail)
-
-
-@jax.jit
-def bachelier_price(gain: Values, deviation: Values) -> Array:
-    """`E[max(gain + deviation Z, 0)]`: the undiscounted price of an option on a normal underlying."""
-    is_certain = deviation <= 0
-    distance = jnp.abs(gain) / jnp.where(is_certain, 1.0, deviation)
-    time_value = normal_density(distance) * (1 - distance * mills_ratio(distance)) * deviation
-    return jnp.maximum(gain, 0) + jnp.where(is_certain, 0.0, time_value)

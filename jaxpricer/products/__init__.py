@@ -9,7 +9,8 @@ from jaxpricer.products.inflation import (
     ZeroCouponSwap,
 )
 from jaxpricer.products.product import Conflict, Legs, Payoff, Product
-from jaxpricer.products.schedule import Dated, PathProduct, Periodic
+from jaxpricer.products.rates import RateCap, RateProduct, Swaption
+from jaxpricer.products.schedule import Dated, InPeriods, PathProduct, Periodic
 
 __all__ = [
     "Conflict",
@@ -17,6 +18,7 @@ __all__ = [
     "Digital",
     "European",
     "ForwardStart",
+    "InPeriods",
     "Legs",
     "LimitedPriceIndexSwap",
     "PathProduct",
@@ -24,6 +26,9 @@ __all__ = [
     "Performance",
     "Periodic",
     "Product",
+    "RateCap",
+    "RateProduct",
+    "Swaption",
     "YearOnYearCap",
     "YearOnYearSwap",
     "ZeroCouponCap",

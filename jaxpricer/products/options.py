@@ -16,7 +16,7 @@ def _call_and_put(prefix: str) -> Mapping[str, Mapping[str, bool]]:
     return {f"{prefix}call": {"is_call": True}, f"{prefix}put": {"is_call": False}}
 
 
-class _OnIndex(Product):
+class OnIndex(Product):
     strike: Numbers = number(NON_NEGATIVE, role=Role.INDEX_LEVEL)
     expiry: Numbers = number(NON_NEGATIVE, role=Role.TIME)
     is_call: Numbers = flag(default=True)
@@ -25,7 +25,7 @@ class _OnIndex(Product):
         return Legs.single(expiry=self.expiry, strike=self.strike, is_call=self.is_call, weight=self.notional, base=1.0)
 
 
-class European(_OnIndex):
+class European(OnIndex):
     """A call pays `max(I(expiry) - strike, 0)` at its expiry, in domestic currency; a put the reverse.
 
     Args:
@@ -44,7 +44,7 @@ class European(_OnIndex):
     trade_types = _call_and_put("")
 
 
-class Digital(_OnIndex):
+class Digital(OnIndex):
     """A call pays 1 at its expiry if `I(expiry) > strike`, and a put if `I(expiry) < strike`.
 
     Args:

@@ -29,10 +29,12 @@ class Payoff(enum.StrEnum):
     """The gain."""
     PATH = enum.auto()
     """Nothing by itself: see `PathProduct`."""
+    RATES = enum.auto()
+    """Nothing on the index: see `RateProduct`."""
 
 
 class Legs(NamedTuple):
-    """Each pays `weight` times the product's `Payoff`, at its `expiry`.
+    """Each pays `weight` times the product's `Payoff`, at its `payment` or else its `expiry`.
 
     The reference is `I(start)` for a start after today, and otherwise `base`, or spot where that is None.
     The arrays broadcast to the product's shape and one more axis, for its periods. Unused periods have no weight.
@@ -45,6 +47,14 @@ class Legs(NamedTuple):
     """1 for a call, and -1 for a put."""
     weight: Array
     base: Array | None
+    payment: Array | None = None
+    spot_date: Array | None = None
+    """For an FX rate that is delivered at the payment, and so is the forward for then: when today's is delivered."""
+
+    @property
+    def has_two_dates(self) -> bool:
+        """Whether the underlying's mean may differ from the ratio of its forwards."""
+        return self.start is not None or (self.payment is not None and self.spot_date is None)
 
     @classmethod
     def single(
@@ -60,7 +70,7 @@ class Legs(NamedTuple):
         """One leg for each trade. With `base=1.0` and no start, the strike is a level of the index."""
         sign = namespace(is_call).where(is_call, 1.0, -1.0)
         fields = start, expiry, strike, sign, weight, base
-        return cls._make(None if field is None else namespace(field).asarray(field)[..., None] for field in fields)
+        return cls(*(None if field is None else namespace(field).asarray(field)[..., None] for field in fields))  # type: ignore[arg-type]
 
 
 class Conflict(NamedTuple):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -12,7 +12,7 @@ from jax import Array
 from jaxpricer.core.errors import InputError
 from jaxpricer.core.fields import Role, number, static
 from jaxpricer.core.ranges import NON_NEGATIVE, POSITIVE
-from jaxpricer.core.types import ArrayLike, Numbers, OptionalNumbers, is_traced, namespace
+from jaxpricer.core.types import ArrayLike, Numbers, OptionalNumbers, Values, is_traced, namespace
 from jaxpricer.products.product import Conflict, Legs, Payoff, Product
 
 MAX_PERIODS = 5000
@@ -32,18 +32,30 @@ class Dated(Product):
             yield Conflict(self.start < 0, "start", "it is in the past, so base must give the index's fixing")
 
 
-class Periodic(Dated):
-    """Periods roll back from the expiry, so a short one comes first. Those already paid are left out."""
+class Periods(NamedTuple):
+    """Along a new last axis, the last first."""
+
+    begin: Array
+    end: Array
+    is_due: Values
+
+
+class InPeriods(Product):
+    """Periods roll back from the end, so a short one comes first. Those already paid are left out."""
 
     period: Numbers = number(POSITIVE, default=1.0, role=Role.TIME)
     max_periods: int | None = static(default=None)
 
+    @abc.abstractmethod
+    def years_to_pay(self) -> Array:
+        """The length of the periods, less any part that has passed."""
+
     def check(self) -> None:
         super().check()
         if self.max_periods is None:
-            if is_traced(self.start, self.expiry, self.period):
+            if is_traced(count := self.count_periods()):
                 raise InputError("the dates are traced, so max_periods must give the largest number of periods")
-            self._store("max_periods", int(np.max(self.count_periods(), initial=1)))
+            self._store("max_periods", int(np.max(count, initial=1)))
 
     def conflicts(self) -> Iterator[Conflict]:
         yield from super().conflicts()
@@ -52,22 +64,35 @@ class Periodic(Dated):
 
     def count_periods(self) -> Array:
         """How many are yet to be paid."""
-        xp = namespace(self.start, self.expiry, self.period)
-        return xp.maximum(xp.ceil((self.expiry - xp.maximum(self.start, 0.0) - _INSTANT) / self.period), 1.0)
+        years = self.years_to_pay()
+        xp = namespace(years, self.period)
+        return xp.maximum(xp.ceil((years - _INSTANT) / self.period), 1.0)
 
-    def period_legs(self, *, strike: ArrayLike, is_call: ArrayLike, weight: ArrayLike) -> Legs:
-        """A leg for each period, the last first, weighted by `weight` times its length in years."""
-        xp = namespace(self.start, self.expiry, self.period)
-        start = self.start[..., None]
+    def periods(self, first: Array, last: Array) -> Periods:
+        """From the time `first` to the time `last`."""
+        xp = namespace(first, last, self.period)
+        first = first[..., None]
         period = self.period[..., None]
-        back = np.expand_dims(np.arange(float(self.max_periods or 1)), tuple(range(start.ndim - 1)))
-        end = self.expiry[..., None] - back * period
-        begin = self.expiry[..., None] - (back + 1) * period
+        back = np.expand_dims(np.arange(float(self.max_periods or 1)), tuple(range(first.ndim - 1)))
+        end = last[..., None] - back * period
+        begin = last[..., None] - (back + 1) * period
         if xp is np:  # so that equal periods of different trades are found equal
             end = end.round(13)
             begin = begin.round(13)
-        begin = xp.where(begin < start + _INSTANT, start, xp.where(abs(begin) < _INSTANT, 0.0, begin))
-        is_due = back < self.count_periods()[..., None]
+        begin = xp.where(begin < first + _INSTANT, first, xp.where(abs(begin) < _INSTANT, 0.0, begin))
+        return Periods(begin, end, is_due=back < self.count_periods()[..., None])
+
+
+class Periodic(InPeriods, Dated):
+    """A product on the index's growth over each period from `start` to `expiry`."""
+
+    def years_to_pay(self) -> Array:
+        return self.expiry - namespace(self.start).maximum(self.start, 0.0)
+
+    def period_legs(self, *, strike: ArrayLike, is_call: ArrayLike, weight: ArrayLike) -> Legs:
+        """A leg for each period, the last first, weighted by `weight` times its length in years."""
+        begin, end, is_due = periods = self.periods(self.start, self.expiry)
+        xp = namespace(periods)
         legs = Legs.single(expiry=self.expiry, strike=strike, is_call=is_call, weight=weight, base=self.base)
         return legs._replace(
             start=xp.where(is_due, begin, 0.0),

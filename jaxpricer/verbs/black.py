@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpricer.core.ranges import NON_NEGATIVE, POSITIVE, as_numbers, check_double_precision
+from jaxpricer.core.ranges import NON_NEGATIVE, POSITIVE, Range, as_numbers, check_double_precision
 from jaxpricer.core.status import Status
 from jaxpricer.core.types import ArrayLike, Values, is_traced, namespace
 from jaxpricer.numerics import black
@@ -19,7 +19,7 @@ from jaxpricer.runtime import kernel, kernel_result
 
 @kernel_result
 class ImpliedVol(NamedTuple):
-    """Black volatilities of given prices.
+    """Black or normal volatilities of given prices.
 
     Attributes:
         vol: As a decimal for a year. It is 0 at the intrinsic value, and NaN outside the no-arbitrage bounds.
@@ -34,6 +34,10 @@ class ImpliedVol(NamedTuple):
 
     vol: Array
     status: Array
+
+    @classmethod
+    def of(cls, vol: Array) -> Self:
+        return cls(vol, jnp.where(jnp.isfinite(vol), Status.OK.value, Status.OUT_OF_BOUNDS.value))
 
 
 def black_price(
@@ -67,7 +71,7 @@ def black_price(
     """
     checked_vol = as_numbers("vol", vol, NON_NEGATIVE)
     years = as_numbers("expiry", expiry, NON_NEGATIVE)
-    return _price(checked_vol, _Option.checked(years, forward, strike, discount, is_call))
+    return _price(checked_vol, Option.checked(years, forward, strike, discount, is_call))
 
 
 def black_implied_vol(
@@ -99,12 +103,16 @@ def black_implied_vol(
         >>> round(float(jp.black_implied_vol(7.965567455405804, forward=100.0, strike=100.0, expiry=1.0).vol), 14)
         0.2
     """
-    prices = jnp.asarray(price) if is_traced(price) or isinstance(price, jax.Array) else np.asarray(price, float)
     years = as_numbers("expiry", expiry, POSITIVE)
-    return _implied_vol(prices, _Option.checked(years, forward, strike, discount, is_call))
+    return _implied_vol(as_prices(price), Option.checked(years, forward, strike, discount, is_call))
 
 
-class _Option(NamedTuple):
+def as_prices(price: ArrayLike) -> Values:
+    """Unchecked, since one that is out of bounds gets a status."""
+    return jnp.asarray(price) if is_traced(price) or isinstance(price, jax.Array) else np.asarray(price, float)
+
+
+class Option(NamedTuple):
     expiry: Array
     forward: Array
     strike: Array
@@ -113,13 +121,19 @@ class _Option(NamedTuple):
 
     @classmethod
     def checked(
-        cls, expiry: Array, forward: ArrayLike, strike: ArrayLike, discount: ArrayLike, is_call: ArrayLike
+        cls,
+        expiry: Array,
+        forward: ArrayLike,
+        strike: ArrayLike,
+        discount: ArrayLike,
+        is_call: ArrayLike,
+        levels: Range = POSITIVE,
     ) -> Self:
         check_double_precision()
         return cls(
             expiry,
-            as_numbers("forward", forward, POSITIVE),
-            as_numbers("strike", strike, POSITIVE),
+            as_numbers("forward", forward, levels),
+            as_numbers("strike", strike, levels),
             as_numbers("discount", discount, POSITIVE),
             namespace(is_call).asarray(is_call),
         )
@@ -138,15 +152,14 @@ class _Option(NamedTuple):
 
 
 @kernel()
-def _price(vol: Array, option: _Option) -> Array:
+def _price(vol: Array, option: Option) -> Array:
     vol, option = option.broadcast_with(vol)
     deviation = vol * safe_sqrt(option.expiry)
     return option.forward * option.discount * black.price(option.log_moneyness, deviation, option.sign)
 
 
 @kernel()
-def _implied_vol(prices: Values, option: _Option) -> ImpliedVol:
+def _implied_vol(prices: Values, option: Option) -> ImpliedVol:
     price, option = option.broadcast_with(prices)
     deviation = black.implied_deviation(price / (option.forward * option.discount), option.log_moneyness, option.sign)
-    vol = deviation / safe_sqrt(option.expiry)
-    return ImpliedVol(vol, jnp.where(jnp.isfinite(vol), Status.OK.value, Status.OUT_OF_BOUNDS.value))
+    return ImpliedVol.of(deviation / safe_sqrt(option.expiry))

@@ -11,6 +11,7 @@ from jaxpricer.engines import Method
 from jaxpricer.engines.fourier.greeks import NAMED_GREEKS
 from jaxpricer.models import Model
 from jaxpricer.models.names import parameters
+from jaxpricer.models.rates import Rates
 from jaxpricer.products import Product
 from jaxpricer.runtime.compiling import as_jax_arrays
 from jaxpricer.verbs.pricer import Pricer
@@ -56,11 +57,13 @@ class Greeks(NamedTuple):
     parameters: dict[str, Array]
 
 
-def greeks(model: Model, product: Product, method: Method = "auto", *, tolerance: ArrayLike | None = None) -> Greeks:
+def greeks(
+    model: Model | Rates, product: Product, method: Method = "auto", *, tolerance: ArrayLike | None = None
+) -> Greeks:
     """The price, its status and every Greek of each trade, by autodiff. It does not raise for a price that fails.
 
     Args:
-        model: One model.
+        model: As for `price`.
         product: The trades.
         method: As for `price`, but simulation is refused.
         tolerance: As for `price`.
@@ -74,7 +77,8 @@ def greeks(model: Model, product: Product, method: Method = "auto", *, tolerance
         >>> round(float(jp.greeks(model, jp.European(strike=100.0, expiry=1.0)).delta), 6)
         0.598706
     """
-    result, columns = Pricer(model, method, tolerance).evaluate_with_greeks(product)
+    pricer = Pricer(model, method, tolerance)
+    result, columns = pricer.evaluate_with_greeks(product)
     price, status, columns = as_jax_arrays((result.price, result.status, columns))
     named = {name: columns[name] for name in NAMED_GREEKS}
-    return Greeks(price, status, parameters={name: columns[f"d_{name}"] for name in parameters(model)}, **named)
+    return Greeks(price, status, parameters={name: columns[f"d_{name}"] for name in parameters(pricer.model)}, **named)

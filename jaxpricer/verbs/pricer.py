@@ -10,8 +10,9 @@ from jaxpricer.core.errors import InputError, PricingError, unknown
 from jaxpricer.core.ranges import POSITIVE, as_numbers, check_double_precision
 from jaxpricer.core.status import Status, status_words
 from jaxpricer.core.types import ArrayLike, is_traced, nan_where
-from jaxpricer.engines import Book, LegValues, Method, flat_vol
-from jaxpricer.engines.flat_vol import FlatVol
+from jaxpricer.engines import Book, LegValues, Method
+from jaxpricer.engines.book import Trades
+from jaxpricer.engines.flat_vol import BACHELIER, FlatVol, flat_vol
 from jaxpricer.engines.fourier import refinement
 from jaxpricer.engines.fourier.cosine import Cosine
 from jaxpricer.engines.fourier.devices import TileKernel
@@ -19,14 +20,18 @@ from jaxpricer.engines.fourier.greeks import NAMED_GREEKS, Routes, greek_tile
 from jaxpricer.engines.fourier.run import FourierRun, Result, TileResult
 from jaxpricer.engines.fourier.settings import Fourier
 from jaxpricer.engines.fourier.tile import value_tile
+from jaxpricer.engines.gaussian.run import RateBook
+from jaxpricer.engines.gaussian.valuation import greeks_of_options, value_options
 from jaxpricer.engines.methods import METHOD_NAMES
 from jaxpricer.engines.simulation.paths import NO_DERIVATIVES
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.engines.simulation.valuation import Control, simulate_legs
 from jaxpricer.models import Model
+from jaxpricer.models.gaussian import GaussianRates
 from jaxpricer.models.names import parameters
+from jaxpricer.models.rates import Rates
 from jaxpricer.models.transform import Solver
-from jaxpricer.products import Payoff, Product
+from jaxpricer.products import Payoff, Product, RateProduct
 from jaxpricer.runtime.compiling import as_jax_arrays
 
 # An implied volatility's relative error: above the first it is undetermined, and above the last worth a contour.
@@ -65,16 +70,19 @@ class Evaluation(NamedTuple):
         return status_words(self.status)
 
 
-def summarise(book: Book, legs: TileResult) -> Evaluation:
+def summarise(book: Trades, legs: TileResult) -> Evaluation:
     return Evaluation(
         book.nan_if_invalid(book.total(legs.value)), book.total(legs.error), book.worst_status(legs.status)
     )
 
 
-def check_model(model: object) -> None:
+def as_model(model: Model | Rates) -> Model:
     check_double_precision()
+    if isinstance(model, Rates):
+        return GaussianRates(domestic=model)
     if not isinstance(model, Model):
-        raise InputError(f"the model is a {type(model).__name__}, but must be Hybrid or MercurioMoreni")
+        raise InputError(f"the model is a {type(model).__name__}, but must be Hybrid, MercurioMoreni or GaussianRates")
+    return model
 
 
 def require_ok(status: Array) -> None:
@@ -94,7 +102,7 @@ class Pricer:
 
     def __init__(
         self,
-        model: Model,
+        model: Model | Rates,
         method: Method | Fourier,
         tolerance: ArrayLike | None = None,
         in_batch: bool = False,
@@ -104,7 +112,7 @@ class Pricer:
 
         Without `reversible`, a traced call has only forward-mode derivatives, and compiles sooner.
         """
-        check_model(model)
+        model = as_model(model)
         if not isinstance(method, Fourier | MonteCarlo) and not (isinstance(method, str) and method in METHOD_NAMES):
             raise unknown("method", method, METHOD_NAMES)
         self.model = model
@@ -154,7 +162,7 @@ class Pricer:
         return Control(model.undated(), book.total(legs.value).reshape(-1))
 
     def price(self, product: Product) -> Array:
-        if self.simulation:
+        if self.simulation or isinstance(product, RateProduct):
             result = self.evaluate(product)
         else:
             run = self.fourier_run(value_tile, product)
@@ -165,9 +173,14 @@ class Pricer:
         return as_jax_arrays(result.price)
 
     def evaluate(self, product: Product) -> Evaluation:
+        if isinstance(product, RateProduct):
+            rates = RateBook.of(product, self.model)
+            return summarise(rates, rates.run(value_options, self.model, self.tolerance))
         return summarise(*self.value_legs(product))
 
     def evaluate_with_vol(self, product: Product) -> tuple[Evaluation, Array]:
+        if isinstance(product, RateProduct):
+            return self._rates_with_vol(RateBook.of(product, self.model))
         if _book_of(product).payoff is not Payoff.OPTION:
             result = self.evaluate(product)
             return result, result.price * np.nan
@@ -185,12 +198,20 @@ class Pricer:
             limit = _UNDETERMINED_IF_ROUGH if self.solver is Solver.EXPANSION else _UNDETERMINED
         return summarise(book, legs), book.nan_if_invalid(found.vol * nan_where(~(found.relative_error <= limit)))
 
+    def _rates_with_vol(self, book: RateBook) -> tuple[Evaluation, Array]:
+        options = book.run(value_options, self.model, self.tolerance)
+        found = book.in_terms_of(BACHELIER, options).flat_vol()
+        vol = found.vol * nan_where(~(found.relative_error <= _UNDETERMINED))
+        return summarise(book, options), book.nan_if_invalid(vol.reshape(book.shape[:-1]))
+
     def greek_columns(self) -> list[str]:
         return [*NAMED_GREEKS, *(f"d_{name}" for name in parameters(self.model))]
 
     def evaluate_with_greeks(self, product: Product) -> tuple[Evaluation, dict[str, Array]]:
         """The Greeks are in the order, and under the names, of `greek_columns`."""
         self.require_derivatives()
+        if isinstance(product, RateProduct):
+            return self._rates_with_greeks(RateBook.of(product, self.model))
         run = self.fourier_run(greek_tile, product, smooth=True)
         legs = run.results()
         routes = Routes.of(self.model)
@@ -203,6 +224,15 @@ class Pricer:
         slopes |= zip(routes.through_transform, by_trade(legs.through_transform), strict=True)
         slopes |= zip(routes.through_curves, by_trade(legs.through_curves), strict=True)
         return summarise(run.book, legs), named | {f"d_{name}": slopes[name] for name in parameters(self.model)}
+
+    def _rates_with_greeks(self, book: RateBook) -> tuple[Evaluation, dict[str, Array]]:
+        """The index and its volatility do not move such a trade, so those Greeks are 0 if the model has them."""
+        options = book.run(greeks_of_options, self.model, self.tolerance)
+        zero = 0 * options.value
+        columns = dict.fromkeys(NAMED_GREEKS, zero if self.model.has_index else zero * np.nan)
+        columns |= {"theta": options.theta, "rho_domestic": options.rho, "rho_foreign": zero}
+        columns |= {f"d_{name}": options.parameters[:, n] for n, name in enumerate(parameters(self.model))}
+        return summarise(book, options), {name: book.nan_if_invalid(book.total(each)) for name, each in columns.items()}
 
 
 def _book_of(product: Product) -> Book:

@@ -7,19 +7,22 @@ from jax import Array
 from jaxpricer.core.types import ArrayLike
 from jaxpricer.engines import Method
 from jaxpricer.models import Model
+from jaxpricer.models.rates import Rates
 from jaxpricer.products import Product
 from jaxpricer.runtime.compiling import as_jax_arrays
 from jaxpricer.verbs.pricer import Evaluation, Pricer, require_ok
 
 
-def price(model: Model, product: Product, method: Method = "auto", *, tolerance: ArrayLike | None = None) -> Array:
+def price(
+    model: Model | Rates, product: Product, method: Method = "auto", *, tolerance: ArrayLike | None = None
+) -> Array:
     """Today's value of each trade.
 
     An eager call refines until the tolerance is met. Under `jit`, `vmap` or `grad`, a price that misses it is NaN,
     and so are its derivatives.
 
     Args:
-        model: One model. For a stack of them, use `jax.vmap`.
+        model: One model. For a stack of them, use `jax.vmap`. For swaptions and rate caps, a `Rates` will do.
         product: The trades. Those with the same dates share one transform.
         method: "auto" for the true price; "expansion", "h1hw", "contour", "mc", "freeze1" or "freeze2"; or settings,
             which are `Cosine`, `Contour` or `MonteCarlo`.
@@ -42,12 +45,12 @@ def price(model: Model, product: Product, method: Method = "auto", *, tolerance:
 
 
 def evaluate(
-    model: Model, product: Product, method: Method = "auto", *, tolerance: ArrayLike | None = None
+    model: Model | Rates, product: Product, method: Method = "auto", *, tolerance: ArrayLike | None = None
 ) -> Evaluation:
     """Each trade's price, error estimate and status. It does not raise for a price that fails.
 
     Args:
-        model: One model.
+        model: As for `price`.
         product: The trades.
         method: As for `price`.
         tolerance: As for `price`.
@@ -65,14 +68,16 @@ def evaluate(
 
 
 def implied_vol(
-    model: Model, product: Product, method: Method = "auto", *, tolerance: ArrayLike | None = None
+    model: Model | Rates, product: Product, method: Method = "auto", *, tolerance: ArrayLike | None = None
 ) -> Array:
     """Black's volatility of each price: on the index or its ratio, and for a cap one flat volatility.
+
+    For a swaption, or a cap or floor on the interest rate, it is Bachelier's normal volatility instead.
 
     An eager call prices far wings along contours, where a cosine series would leave the volatility undetermined.
 
     Args:
-        model: One model.
+        model: As for `price`.
         product: The trades.
         method: As for `price`.
         tolerance: As for `price`.

@@ -16,7 +16,7 @@ from jaxpricer.engines.simulation.paths import all_paths
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.models import Model
 from jaxpricer.runtime.compiling import as_jax_arrays
-from jaxpricer.verbs.pricer import check_model
+from jaxpricer.verbs.pricer import as_model
 
 
 class Estimate(NamedTuple):
@@ -93,7 +93,7 @@ def simulate(model: Model, times: ArrayLike, method: MonteCarlo | None = None) -
         >>> bool(abs(mean - 100) < 3 * error)
         True
     """
-    check_model(model)
+    model = as_model(model)
     years = as_numbers("times", times, NON_NEGATIVE).reshape(-1)
     if not isinstance(method, MonteCarlo | None) or not years.size:
         raise InputError("simulate takes a model, at least one time, and MonteCarlo settings")

@@ -113,6 +113,22 @@ def test_caps_less_floors_are_swaps(name):
     assert caps.min() > 0
 
 
+@every_model()
+def test_rate_options_keep_parity_on_every_model_that_has_gaussian_rates(name):
+    model = model_and_ratios(name)[0]
+    swaptions = jp.Swaption(strike=0.03, expiry=2.0, tenor=3.0, is_payer=[True, False])
+    caps = jp.RateCap(strike=0.03, start=2.0, expiry=5.0, is_cap=[True, False])
+    if name == "mercurio_moreni":
+        with pytest.raises(jp.InputError, match="need Gaussian rate factors"):
+            jp.price(model, swaptions)
+        return
+    bonds = np.asarray(model.discount(np.arange(2.0, 6.0)))
+    options, strips = np.asarray(jp.price(model, swaptions)), np.asarray(jp.price(model, caps))
+    assert_close(-np.diff([options, strips]), bonds[0] - bonds[-1] - 0.03 * bonds[1:].sum(), atol=1e-14)
+    assert (options > 0).all()
+    assert (options < strips).all()
+
+
 @every_model("heston")
 def test_jit_and_vmap_give_the_eager_prices(name):
     model, ratios = model_and_ratios(name)

@@ -152,7 +152,8 @@ def _bumped(model: Model, names: list[str], bumps: Array) -> Model:
 
 
 def _nearer(legs: Legs, time: Array) -> Legs:
-    return legs._replace(start=None if legs.start is None else legs.start - time, expiry=legs.expiry - time)
+    start, expiry, payment = jax.tree.map(lambda date: date - time, (legs.start, legs.expiry, legs.payment))
+    return legs._replace(start=start, expiry=expiry, payment=payment)
 
 
 def _curve_greeks(

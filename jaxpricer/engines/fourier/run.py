@@ -61,9 +61,9 @@ class FourierRun(Generic[Result]):
         in_batch: bool = False,
         reversible: bool = True,
     ) -> None:
-        book.check_spot(model)
+        book.check_model(model)
         self.is_eager = not (book.is_empty or book.is_traced or is_traced(model, tolerance))
-        is_plain = self.is_eager and not smooth and book.payoff is Payoff.OPTION and book.legs.start is None
+        is_plain = self.is_eager and not smooth and book.payoff is Payoff.OPTION and not book.legs.has_two_dates
         if is_plain and ladder.shortcut is not None and book.date_groups.size >= ladder.shortcut.least_legs:
             ladder = ladder.shortcut.ladder
         first = ladder.first
@@ -147,7 +147,7 @@ class FourierRun(Generic[Result]):
         return _gathered(layout, [as_one_tile])
 
     def _no_results(self) -> Result:
-        one_leg = Legs._make([None, np.ones(1), *np.ones((4, 1, 1))])
+        one_leg = Legs._make([None, np.ones(1), *np.ones((4, 1, 1)), None, None])
         shapes = jax.eval_shape(self.function, self.job, self.model, one_leg, self.tolerance)
         return jax.tree.map(lambda leaf: np.zeros((*leaf.shape[:-2], 0), leaf.dtype), shapes)
 

@@ -63,7 +63,10 @@ class CurveReadings(NamedTuple):
     def of(cls, model: Model, legs: Legs) -> Self:
         check_single(model)
         start_growth = jnp.zeros_like(legs.expiry) if legs.start is None else model.log_growth(legs.start)
-        return cls(model.domestic.log_discount(legs.expiry), model.log_growth(legs.expiry), start_growth)
+        discount = model.domestic.log_discount(legs.expiry if legs.payment is None else legs.payment)
+        if legs.spot_date is None or legs.payment is None:
+            return cls(discount, model.log_growth(legs.expiry), start_growth)
+        return cls(discount, model.log_growth(legs.payment) - model.log_growth(legs.spot_date), start_growth)
 
 
 def _work(job: Job, model: Model, legs: Legs, _: Array) -> Work:
@@ -106,8 +109,10 @@ def value_on_curves(
 
     size = annuity if job.payoff is Payoff.DIGITAL else annuity * forward
 
+    dates = Dates(start, legs.expiry, job.tilt, legs.payment, is_delivered=legs.spot_date is not None)
+
     def attempt(settings: Fourier) -> _Attempt:
-        transform = model.transform(Dates(start, legs.expiry, job.tilt), settings)
+        transform = model.transform(dates, settings)
         if noise is not None:
             transform = transform.with_noise(*noise)
         aim = tolerance * (_GREEKS_AIM if job.smooth else _PRICE_AIM)

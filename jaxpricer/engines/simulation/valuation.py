@@ -44,24 +44,26 @@ class _Trades(NamedTuple):
     start_place: Values
     """Among the observed times."""
     expiry_place: Values
+    payment_place: Values
     path_terms: PathProduct | None
 
 
 def simulate_legs(model: Model, product: Product, settings: MonteCarlo, control: Control | None) -> LegValues:
     """As the Fourier engine values legs. A trade's standard error is shared among its legs."""
     book = Book.of(product)
-    book.check_spot(model)
+    book.check_model(model)
     if book.is_empty:
         return LegValues._make(np.zeros(0, np.int8 if name == "status" else float) for name in LegValues._fields)
-    xp = namespace(book.legs.start, book.legs.expiry)
+    xp = namespace(book.legs.start, book.legs.expiry, book.legs.payment)
     start = xp.zeros_like(book.legs.expiry) if book.legs.start is None else xp.maximum(book.legs.start, 0)
     _, leaders, group = np.unique(book.date_groups, return_index=True, return_inverse=True)
-    times = xp.concatenate([start[leaders], book.legs.expiry[leaders]])
+    dates = [start, book.legs.expiry] if book.legs.payment is None else [start, book.legs.expiry, book.legs.payment]
+    times = xp.concatenate([date[leaders] for date in dates])
     places = np.arange(len(times))
     if not is_traced(times):
         times, places = np.unique(times, return_inverse=True)
-    start_place, expiry_place = places.reshape(2, -1)[:, group]
-    trades = _Trades(book.legs, start, start_place, expiry_place, None)
+    by_date = places.reshape(len(dates), -1)[:, group]
+    trades = _Trades(book.legs, start, by_date[0], by_date[1], by_date[-1], None)
     trades = jax.tree.map(lambda field: field.reshape(-1, book.periods), trades)
     if isinstance(product, PathProduct):
         flat = jax.tree.map(lambda leaf: namespace(leaf).broadcast_to(leaf, product.shape).reshape(-1), product)
@@ -89,21 +91,28 @@ class _Moments(NamedTuple):
     control_squared: Array
 
 
-def _flows(form: _Form, spot: Array | float, seen: Observation, trade: _Trades) -> _Flows:
+def _flows(form: _Form, model: Model, seen: Observation, trade: _Trades) -> _Flows:
     legs = trade.legs
-    base = jnp.reshape(spot if legs.base is None else legs.base, (-1, 1))
+    base = jnp.reshape(model.spot_or_one if legs.base is None else legs.base, (-1, 1))
     reference = jnp.where((trade.start > 0)[:, None], seen.level[trade.start_place], base)
     ratio = seen.level[trade.expiry_place] / reference
-    discount = seen.discount[trade.expiry_place]
+    discount = seen.discount[trade.payment_place]
     annuity = legs.weight[:, None] * discount * (reference if form.tilt else 1.0)
+    expected = ratio
+    if legs.spot_date is not None and legs.payment is not None:
+        # It is exercised on the forward, with today's rates for the days to go, and pays what is delivered.
+        to_spot = jnp.exp(-model.log_growth(legs.spot_date))[:, None]
+        expected = ratio * to_spot * (model.forward(legs.payment) / model.forward(legs.expiry))[:, None]
+        ratio = seen.level[trade.payment_place] / reference * to_spot
+    is_exercised = jnp.heaviside(legs.sign[:, None] * (expected - legs.strike[:, None]), 0.0)
     gain = legs.sign[:, None] * (ratio - legs.strike[:, None])
     if trade.path_terms is not None:  # it is all paid with the last period, which is the first leg
         amount = jax.vmap(trade.path_terms.paid, (1, None))(ratio, legs.weight)
         paid = jnp.zeros_like(ratio).at[0].set(amount * discount[0])
     elif form.payoff is Payoff.OPTION:
-        paid = annuity * jnp.maximum(gain, 0)
+        paid = annuity * gain * is_exercised
     elif form.payoff is Payoff.DIGITAL:
-        paid = annuity * jnp.heaviside(gain, 0.0)
+        paid = annuity * is_exercised
     else:
         paid = annuity * gain
     return _Flows(paid, annuity, annuity * ratio)
@@ -129,7 +138,7 @@ def _value(
             return values.reshape(*values.shape[:-1], paths_in_sample, samples_in_chunk).mean(-2)
 
         def of_trade(trade: _Trades) -> tuple[_Flows, _Moments]:
-            flows = [_flows(form, model.spot_or_one, seen, trade) for seen in observations]
+            flows = [_flows(form, model, seen, trade) for seen in observations]
             own = by_sample(flows[0].paid.sum(0))
             other = by_sample(flows[-1].paid.sum(0))
             moments = jnp.stack([own, other, own * own, own * other, other * other]) @ weights
@@ -172,7 +181,8 @@ def _in_black_terms(form: _Form, model: Model, trades: _Trades, means: _Flows) -
     legs = trades.legs
     base = model.spot_or_one if legs.base is None else legs.base
     exact_annuity = legs.weight * model.discount(legs.expiry) * (base if form.tilt else 1.0)
-    annuity = jnp.where(trades.start > 0, means.annuity, exact_annuity)
-    unit = jnp.where(trades.start > 0, means.unit, exact_annuity * model.forward(legs.expiry) / base)
+    is_random = (trades.start > 0) | (legs.payment is not None)
+    annuity = jnp.where(is_random, means.annuity, exact_annuity)
+    unit = jnp.where(is_random, means.unit, exact_annuity * model.forward(legs.expiry) / base)
     x = jnp.log(jnp.where(unit == 0, 1.0, legs.strike * annuity / unit))
     return unit, x, jnp.where(unit == 0, 0.0, means.paid / unit) - jnp.maximum(-legs.sign * jnp.expm1(x), 0)

@@ -29,7 +29,7 @@ def pose_problem(model: Hybrid, dates: Dates, resolution: Resolution) -> Problem
     return Problem(
         clock,
         resolution,
-        two_dates=dates.start is not None,
+        two_dates=dates.start is not None or dates.is_delayed,
         p2=scale**2 * compensated(w, w) / 2,
         q1=scale * rho * w,
         coefficients=lambda times: _rate_coefficients(model, clock, dates, times),
@@ -61,13 +61,18 @@ def _rate_coefficients(model: Hybrid, clock: Clock, dates: Dates, times: Array) 
     alpha = clock.alpha
     beta = clock.beta
     one = jnp.broadcast_to(np.array([1.0, 0.0]), alpha.shape)
-    s2 = forward_loadings(dates.expiry)
+    paid = forward_loadings(dates.expiry if dates.payment is None else dates.payment)
+    s2 = forward_loadings(dates.expiry) if dates.is_delayed else paid
     p0 = [Term(covariance(s2, s2), compensated(alpha, alpha) / 2)]
     p1 = [Term(covariance_with(_INDEX, s2), compensated(alpha + beta, alpha))]
-    q0 = [Term(covariance_with(_VOL, s2), alpha), Term(-covariance_with(_VOL, is_domestic * s2), one)]
+    q0 = [Term(covariance_with(_VOL, s2), alpha), Term(-covariance_with(_VOL, is_domestic * paid), one)]
+    if dates.is_delayed:
+        delay = is_domestic * (s2 - paid)
+        p0 += [Term(covariance(s2, delay), as_quadratic(alpha))]
+        p1 += [Term(covariance_with(_INDEX, delay), as_quadratic(alpha))]
     if dates.start is not None:
         s1 = forward_loadings(dates.start)
-        change_of_measure = is_domestic * (s1 - s2)
+        change_of_measure = is_domestic * (s1 - paid)
         p0 += [
             Term(covariance(s1, s1), compensated(beta, beta) / 2),
             Term(covariance(s1, s2), multiply(alpha, beta)),

@@ -2,35 +2,25 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
-import numpy as np
 from jax import Array
 
 from jaxpricer.core.errors import InputError
 from jaxpricer.core.fields import fields_of, part
 from jaxpricer.core.node import with_fields
 from jaxpricer.core.piecewise import Piecewise
-from jaxpricer.core.types import Values, is_traced, namespace
-from jaxpricer.models.correlation import Correlation, CorrelationLike
+from jaxpricer.core.types import namespace
+from jaxpricer.models.correlation import Correlation
+from jaxpricer.models.gaussian import FactorModel
 from jaxpricer.models.hybrid.coefficients import pose_problem
 from jaxpricer.models.hybrid.dynamics import HybridDynamics
 from jaxpricer.models.jumps import Jumps
-from jaxpricer.models.model import Model
-from jaxpricer.models.rates import Factor
 from jaxpricer.models.transform import Dates, Resolution, Solver, Transform
 from jaxpricer.models.volatility import SmileSummary, Volatility
-from jaxpricer.numerics.cholesky import ROUNDING, cholesky
-
-if TYPE_CHECKING:
-    from jaxpricer.core.types import Converted
-
-    Correlations = Converted[CorrelationLike | Correlation | None, Correlation]
-else:
-    Correlations = CorrelationLike | None
 
 
-class Hybrid(Model):
+class Hybrid(FactorModel):
     """`dI/I = (r_domestic - r_foreign) dt + volatility dW + jumps`, for an FX rate, a stock or a price index.
 
     It is the model of van Haastrecht and Pelsser (2011), with any number of rate factors on each side.
@@ -41,6 +31,7 @@ class Hybrid(Model):
         domestic: The rates of the currency in which prices are given. For inflation they are the nominal ones.
         foreign: The foreign rates, the dividend yield or the real rates. By default they are 0.
         valuation_date: Today, which lets tables give dates in place of years.
+        conventions: Calendars, day counts and fixings, for trades and quotes that are given by date or tenor.
         correlation: By pairs among `index`, `vol`, the domestic factors `d1`, `d2`, ... and the foreign `f1`, ...,
             as in `{"index.d1": 0.3}`. Other pairs are 0. That of the index and the volatility is the latter's `rho`.
         jumps: Jumps in the index, if any.
@@ -68,26 +59,7 @@ class Hybrid(Model):
     kind: ClassVar[str] = "hybrid"
 
     volatility: Volatility = part(Volatility)
-    correlation: Correlations = None  # type: ignore[assignment]
     jumps: Jumps | None = part(Jumps, default=None)
-
-    def check(self) -> None:
-        super().check()
-        given = {} if self.correlation is None else self.correlation
-        self._store("correlation", Correlation.read(given, self.brownian_motions))
-        if self.correlation.pairs and not is_traced(self.correlation, self.volatility.index_correlation):
-            lowest = np.linalg.eigvalsh(self.correlation_matrices()).min()
-            if lowest < -ROUNDING / 2:
-                raise InputError(
-                    f"correlation, with the volatility's rho, has the eigenvalue {lowest:.3g}, but must be positive "
-                    "semi-definite; bring the correlations nearer to 0"
-                )
-
-    @property
-    def factors(self) -> dict[str, Factor]:
-        """The domestic and then the foreign ones, by their names."""
-        domestic = {f"d{n}": factor for n, factor in enumerate(self.domestic.factors, 1)}
-        return domestic | {f"f{n}": factor for n, factor in enumerate(self.foreign.factors, 1)}
 
     @property
     def brownian_motions(self) -> list[str]:
@@ -104,11 +76,6 @@ class Hybrid(Model):
         by_piece = namespace(rho).moveaxis(rho.values, -1, 0) if isinstance(rho, Piecewise) else rho
         size = len(self.brownian_motions)
         return self.correlation.matrix(self.brownian_motions, by_piece).reshape(-1, size, size)
-
-    def correlation_pivots(self) -> Values:
-        if not self.correlation.pairs:
-            return np.ones(1)
-        return cholesky(self.correlation_matrices()).pivots.ravel()
 
     def transform(self, dates: Dates, resolution: Resolution) -> Transform:
         return self.volatility.transform(pose_problem(self, dates, resolution))

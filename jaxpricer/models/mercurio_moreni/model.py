@@ -81,6 +81,7 @@ class MercurioMoreni(Model):
         domestic: The nominal curve, with no factors.
         foreign: The real curve, with no factors.
         valuation_date: Today, which lets tables give dates in place of years.
+        conventions: As for `Hybrid`, but it prices no trade whose payment follows its fixing.
         forwards: The forward indices' volatilities and correlations.
         libor: Random nominal rates. With them there is no true Fourier price, so choose the method `freeze1`,
             `freeze2` or `mc`.

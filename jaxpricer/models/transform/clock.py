@@ -18,6 +18,14 @@ class Dates(NamedTuple):
     expiry: Array
     tilt: int
     """1 if the payoff is multiplied by the index at the start, and otherwise 0."""
+    payment: Array | None = None
+    """Whose forward measure is meant, if not the expiry's. Only a model that `has_gaussian_rates` is given one."""
+    is_delivered: bool = False
+    """Whether the underlying is the forward for the payment, as seen at the expiry."""
+
+    @property
+    def is_delayed(self) -> bool:
+        return self.payment is not None and not self.is_delivered
 
 
 class Clock(NamedTuple):

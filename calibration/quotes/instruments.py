@@ -1,0 +1,144 @@
+"""What curves are built from. Each kind of instrument knows its pillars, and its quotes on any model's curves."""
+
+import abc
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpricer import Model, Rates, ZeroCouponSwap
+from jaxpricer.core import InputError, namespace
+from jaxpricer.core.node import with_fields
+from jaxpricer.engines import Book
+from jaxpricer.market.conventions import InflationConventions, SwapConventions, schedule
+from jaxpricer.market.dates import When
+from jaxpricer.models.rates import Currency
+from jaxpricer.products import Swaption
+from jaxpricer.products.dated import DatedTerms, conventions_for, dated_product
+from jaxpricer.verbs import Pricer
+
+
+class Maturities(NamedTuple):
+    years: np.ndarray
+    when: When | None
+    """If they are dates or tenors."""
+
+    def terms(self, model: Model, **numbers: np.ndarray) -> DatedTerms:
+        assert self.when is not None
+        none = 0 * self.when.days
+        return DatedTerms(model, self.when, When(none, none, none == 0), numbers)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Instruments(abc.ABC):
+    name: str
+    """The header of their column."""
+    side: str
+    """Whose curve they give."""
+    quotes: np.ndarray
+    pillars: np.ndarray
+    """The last time at which each reads that curve."""
+
+    @abc.abstractmethod
+    def implied(self, model: Model) -> Array:
+        """The quotes that the model's curves give. It may be traced."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pillars(Instruments):
+    """Quotes that are a curve's own numbers."""
+
+    field: str
+
+    def implied(self, model: Model) -> Array:
+        return getattr(getattr(model, self.side), self.field)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ParSwaps(Instruments):
+    dates: np.ndarray
+    accruals: np.ndarray
+    is_overnight: bool
+    """Then the floating rate is the discount curve's own, with no projection spread."""
+
+    @classmethod
+    def of(
+        cls, name: str, side: str, model: Model, maturities: Maturities, rates: np.ndarray, period: np.ndarray
+    ) -> "ParSwaps":
+        conventions: SwapConventions | None = getattr(model.conventions, side, None)
+        if conventions is None or maturities.when is None:
+            swaps = Swaption(strike=0.0, expiry=0.0, tenor=maturities.years, period=period).aligned().swap_options()
+            dates = np.asarray(swaps.dates[:, 0])
+            accruals = np.asarray(swaps.accruals[:, 0])
+        else:
+            terms = maturities.terms(model, period=period)
+            if terms.whole_months("period").where.any():
+                raise InputError("a period must be whole months, for a swap on dates")
+            spot = conventions.settled(terms.today)
+            ends = maturities.when.after(spot, terms.today)
+            days = conventions.rolled(schedule(np.full(ends.shape, spot), ends, terms.months("period")))
+            dates = terms.years(days)
+            accruals = conventions.accruals(days)
+        return cls(name, side, rates, dates[:, -1], dates, accruals, is_overnight="ois" in name)
+
+    def implied(self, model: Model) -> Array:
+        rates: Rates = getattr(model, self.side)
+        if self.is_overnight:
+            rates = with_fields(rates, projection_spread=None)
+        return Currency(rates, model.domestic, np.zeros((0, 0))).swap(self.dates, self.accruals).rate
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FxForwards(Instruments):
+    spot_date: float
+    pip: float | None
+    """None for outright forwards."""
+
+    @classmethod
+    def of(cls, name: str, model: Model, maturities: Maturities, quotes: np.ndarray, pip: float | None) -> "FxForwards":
+        if model.spot is None:
+            raise InputError("FX forwards need the model's spot")
+        conventions = None if model.conventions is None else model.conventions.fx
+        if conventions is None or maturities.when is None:
+            return cls(name, "foreign", quotes, maturities.years, 0.0, pip)
+        terms = maturities.terms(model)
+        value_dates = terms.years(conventions.value_date(terms.today, maturities.when))
+        return cls(name, "foreign", quotes, value_dates, float(terms.years(conventions.settled(terms.today))), pip)
+
+    def implied(self, model: Model) -> Array:
+        growth = model.log_growth(self.pillars) - model.log_growth(np.array([self.spot_date]))
+        xp = namespace(model)
+        return model.spot * xp.exp(growth) if self.pip is None else model.spot * xp.expm1(growth) / self.pip
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LaggedInflationSwaps(Instruments):
+    """Zero-coupon swaps under the model's inflation conventions."""
+
+    maturities: Maturities
+    years: np.ndarray
+    """Over which the fixed rate accrues."""
+    multiples: np.ndarray
+    """Of the growth to each pillar: for the base, the season, and the convexity of paying after the fixing."""
+
+    @classmethod
+    def of(cls, name: str, model: Model, maturities: Maturities, rates: np.ndarray) -> "LaggedInflationSwaps":
+        conventions = conventions_for(model, ZeroCouponSwap)
+        assert isinstance(conventions, InflationConventions)
+        terms = maturities.terms(model, strike=0 * rates, notional=1 + 0 * rates, base=np.nan * rates)
+        swaps = dated_product(ZeroCouponSwap, terms, conventions).checked()
+        legs = Book.of(swaps).legs
+        if legs.start is not None:
+            raise InputError("the fixings end before the month that today observes; add the later ones")
+        if not (legs.expiry > 0).all():
+            raise InputError("a swap's last index has been published already, so it says nothing of the curve")
+        assert legs.payment is not None
+        _, values = Pricer(model, "auto").value_legs(swaps)
+        multiples = values.unit / np.exp(model.domestic.log_discount(legs.payment) + model.log_growth(legs.expiry))
+        ends = terms.expiry.after(terms.today, terms.today)
+        years = conventions.accruals(np.stack([np.full(ends.shape, terms.today), ends], -1))[:, 0]
+        return cls(name, "foreign", rates, np.asarray(legs.expiry), maturities, years, np.asarray(multiples))
+
+    def implied(self, model: Model) -> Array:
+        return namespace(model).expm1((np.log(self.multiples) + model.log_growth(self.pillars)) / self.years)

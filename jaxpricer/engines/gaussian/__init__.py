@@ -1,0 +1,1 @@
+"""Swaptions, caps and floors under Gaussian factors."""

@@ -1,0 +1,33 @@
+"""FX options that are delivered some days after they expire."""
+
+from __future__ import annotations
+
+from jaxpricer.core.fields import number
+from jaxpricer.core.ranges import NON_NEGATIVE
+from jaxpricer.core.types import Numbers
+from jaxpricer.market.conventions import FxConventions
+from jaxpricer.products.dated.terms import Built, DatedTerms
+from jaxpricer.products.options import Digital, European, OnIndex
+from jaxpricer.products.product import Legs
+
+
+class _Delivered(OnIndex):
+    delivery: Numbers = number(NON_NEGATIVE)
+    spot_date: Numbers = number(NON_NEGATIVE)
+
+    def legs(self) -> Legs:
+        return super().legs()._replace(payment=self.delivery[..., None], spot_date=self.spot_date[..., None])
+
+
+class DeliveredEuropean(_Delivered, European):
+    """On the FX rate for delivery, which is paid then."""
+
+
+class DeliveredDigital(_Delivered, Digital):
+    """The same, for a digital."""
+
+
+def options(kind: type[_Delivered], terms: DatedTerms, conventions: FxConventions) -> Built:
+    expiry, delivery = map(terms.years, conventions.option_dates(terms.today, terms.expiry))
+    spot_date = terms.years(conventions.settled(terms.today))
+    return Built(kind(expiry=expiry, delivery=delivery, spot_date=spot_date, **terms.numbers), [])  # type: ignore[arg-type]
