@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Self, TypeVar, cast, dataclass_transform
 
@@ -138,7 +139,7 @@ class Quotes:
     def __len__(self) -> int:
         return len(self.expiry)
 
-    @property
+    @functools.cached_property
     def kind(self) -> QuoteKind:
         """What these quotes mean."""
         return QuoteKind.by_type[self.type[0]](self)

@@ -3,6 +3,7 @@
 import abc
 from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,6 +13,7 @@ from calibration.quotes.residuals import LOOSE_TOLERANCE, FastVols, with_a_volat
 from jaxpricer import Model, Product, RateCap, Swaption
 from jaxpricer.core import InputError, Values, namespace, static
 from jaxpricer.engines import BACHELIER, BLACK, Formula, RateBook, value_options
+from jaxpricer.engines.gaussian.valuation import Job
 from jaxpricer.market.dates import When
 from jaxpricer.products import RateProduct
 from jaxpricer.products.dated import DatedTerms, dated_product
@@ -19,13 +21,14 @@ from jaxpricer.products.rates import SwapOptions
 from jaxpricer.verbs import Pricer
 
 _LEAST_TIME_VALUE = 1e-14  # of the annuity
+_SHORT_RULE = (3, 3, 3)
 _USUAL_NORMAL_VOL = 0.008
 _SLOWEST_REVERSION = 0.03
 _REVERSION_RATIO = 10.0  # between the guesses for one factor and the next
 
 
 class RateVols(FastVols):
-    """It is the true model, so its fits need no correction."""
+    """The true model, on a short rule."""
 
     side: str = static()
     formula: Formula = static()
@@ -46,7 +49,7 @@ class RateVols(FastVols):
 
     def on(self, model: Model) -> Array:
         book = self.book(model)
-        found = book.run(value_options, model, LOOSE_TOLERANCE, self.side)
+        found = value_options(Job(self.side, _SHORT_RULE), model, book.options, jnp.asarray(LOOSE_TOLERANCE))
         rows = book.in_terms_of(self.formula, found, self.shift)
         vols = with_a_volatility(rows, _LEAST_TIME_VALUE).flat_vol().vol
         if self.prices is None:
@@ -60,6 +63,7 @@ class RateQuotes(QuoteKind):
     strike_is_rate: ClassVar[bool] = True
     fits_rates: ClassVar[bool] = True
     product_type: ClassVar[type[RateProduct]]
+    _latest: tuple[object, RateVols] | None = None
 
     @abc.abstractmethod
     def product_terms(self) -> dict[str, np.ndarray]:
@@ -97,6 +101,13 @@ class RateQuotes(QuoteKind):
         return dated_product(self.product_type, terms, conventions).checked()
 
     def fast_vols(self, model: Model, approximation: str | None) -> RateVols:
+        """They depend on the model only through its dates, and a fit asks for them several times."""
+        key = model.valuation_date, model.conventions, model.has_gaussian_rates
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, self._vols(model)
+        return self._latest[1]
+
+    def _vols(self, model: Model) -> RateVols:
         quotes = self.quotes
         product = self._on_dates(model) if quotes.on_dates else self.products()[0][1]
         assert isinstance(product, RateProduct)
