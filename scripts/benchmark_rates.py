@@ -21,7 +21,9 @@ CORRELATION = -0.5
 def synthetic() -> tuple[jp.Rates, calibration.Quotes]:
     expiry, tenor = np.meshgrid([1.0, 2, 5, 10, 20], [1.0, 2, 5, 10, 20], indexing="ij")
     vol = 0.0105 * np.exp(-0.018 * expiry - 0.008 * tenor) + np.random.default_rng(0).normal(0, 1e-4, expiry.shape)
-    quotes = calibration.Quotes(type="payer_swaption", expiry=expiry, tenor=tenor, vol=vol, vol_type="normal")
+    quotes = calibration.Quotes(
+        type="payer_swaption", expiry=expiry, strike=np.nan, tenor=tenor, vol=vol, vol_type="normal"
+    )
     return jp.Rates(rate=0.04), quotes
 
 

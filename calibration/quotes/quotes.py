@@ -87,7 +87,7 @@ class Quotes:
     """
 
     expiry: Column
-    strike: Column = cast(Column, np.nan)
+    strike: Column
     vol: OptionalColumn = cast(OptionalColumn, None)
     price: OptionalColumn = cast(OptionalColumn, None)
     type: TextColumn = cast(TextColumn, "call")

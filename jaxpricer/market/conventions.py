@@ -90,8 +90,8 @@ class SwapConventions(_Settled, _Accruing):
 
     Examples:
         >>> import jaxpricer as jp
-        >>> jp.SwapConventions(calendar="TARGET")
-        SwapConventions(calendar='TARGET', roll='modified following', day_count='Act/360', settlement_days=2)
+        >>> jp.SwapConventions(calendar="TARGET", day_count="act/act").day_count
+        'Act/Act'
     """
 
     def expiry_date(self, today: np.ndarray, when: When) -> np.ndarray:

@@ -36,7 +36,9 @@ def normal_vols(model=TRUE):
 
 
 def swaptions(**fields):
-    return calibration.Quotes(**{"type": "payer_swaption", "expiry": EXPIRY, "tenor": TENOR, **fields})
+    return calibration.Quotes(
+        **{"type": "payer_swaption", "expiry": EXPIRY, "strike": np.nan, "tenor": TENOR, **fields}
+    )
 
 
 @pytest.mark.parametrize("quoted", ["normal", "black", "shifted", "price"])

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from support import assert_close
 
 import jaxpricer as jp
-from jaxpricer.numerics import bachelier_price, collocation, elementary, fourier_sum, quadrature, riccati, special
+from jaxpricer.numerics import collocation, elementary, fourier_sum, quadrature, riccati, special
 from jaxpricer.numerics.pointwise import pointwise
 
 RNG = np.random.default_rng(0)
@@ -142,4 +142,4 @@ def test_implied_vol_is_differentiated_implicitly():
 def test_bachelier_price_matches_quantlib():
     gain, deviation = np.array([-0.02, -0.001, 0.0, 0.015, 0.01]), np.array([0.005, 0.01, 0.01, 0.02, 0.0])
     expected = [ql.bachelierBlackFormula(ql.Option.Call, 0.0, *terms) for terms in zip(gain, deviation, strict=True)]
-    assert_close(bachelier_price(gain, deviation), expected, rtol=1e-10)
+    assert_close(jp.bachelier_price(vol=deviation, forward=gain, strike=0.0, expiry=1.0), expected, rtol=1e-10)
