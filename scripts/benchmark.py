@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import math
 
+import benchmark_paths
 import benchmark_rates
 import jax
 import jax.numpy as jnp
@@ -215,6 +216,10 @@ def simulation(_: argparse.Namespace) -> None:
     row("Monte Carlo, 4.2 million path-steps", ours, "MCEuropeanHestonEngine", theirs, reference)
 
 
+def contracts(_: argparse.Namespace) -> None:
+    benchmark_paths.main()
+
+
 def others(_: argparse.Namespace) -> None:
     options = surface(40, 250)
     base = Side(lambda: jp.price(HYBRID, options, "h1hw"))
@@ -250,7 +255,7 @@ def commands(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    works = exact, default, h1hw, heston, greeks, calibrate, swaptions, implied, simulation, others, commands
+    works = exact, default, h1hw, heston, greeks, calibrate, swaptions, implied, simulation, contracts, others, commands
     parts = {part.__name__: part for part in works}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

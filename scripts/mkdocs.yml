@@ -12,6 +12,7 @@ validation:
 nav:
   - index.md
   - tutorial.md
+  - callable.md
   - conventions.md
   - methods.md
   - python.md
@@ -20,6 +21,7 @@ nav:
   - calibration.md
   - rates.md
   - dates.md
+  - simulation.md
   - batch.md
   - models.md
   - extending.md

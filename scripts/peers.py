@@ -57,6 +57,21 @@ def swaption(projection: Any, strike: float, expiry: int, tenor: int, engine: An
     return option
 
 
+def black_scholes(model: Any) -> Any:
+    vol = ql.BlackVolTermStructureHandle(
+        ql.BlackConstantVol(TODAY, ql.NullCalendar(), float(model.volatility.sigma), DAYS)
+    )
+    spot = ql.QuoteHandle(ql.SimpleQuote(float(model.spot)))
+    return ql.BlackScholesMertonProcess(spot, curve(model.foreign), curve(model.domestic), vol)
+
+
+def american_put(strike: float, expiry: float, engine: Any) -> Any:
+    exercise = ql.AmericanExercise(TODAY, TODAY + round(365 * expiry))
+    option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, strike), exercise)
+    option.setPricingEngine(engine)
+    return option
+
+
 def precise_engine(model: Any, tolerance: float = 1e-13) -> Any:
     """Andersen and Lake's angled contour with exp-sinh integration."""
     integration = ql.FourierIntegration.expSinh(tolerance)

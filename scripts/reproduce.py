@@ -6,10 +6,14 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import peers
+import QuantLib as ql
 
 import calibration
 import jaxpricer as jp
 from jaxpricer.cli import example_files
+
+BERMUDAN_SWAPTION = 0.0488036  # from tests/reference/paths.json
 
 # Van Haastrecht and Pelsser (2011), tables 2, 3, C3 and C4. Table 3's volatilities are from Antonov et al. (2008).
 TABLE_2 = {
@@ -163,6 +167,32 @@ def freezing() -> None:
     )
 
 
+def exercise() -> None:
+    """How far below the true value a regression's rule ends."""
+    black = jp.Hybrid(spot=100.0, volatility=jp.Constant(sigma=0.2), domestic=jp.Rates(rate=0.05))
+    heston = dataclasses.replace(black, volatility=jp.Heston(v0=0.04, kappa=2.5, theta=0.04, sigma=0.66, rho=-0.8))
+    rates = jp.Rates(rate=0.04, factors=[jp.Factor(mean_reversion=0.03, sigma=0.01)])
+    fixed_point = ql.QdFpAmericanEngine(peers.black_scholes(black))
+    grid = ql.FdHestonVanillaEngine(peers.heston(heston), 400, 400, 100)
+    cases: list[tuple[str, str, jp.Model | jp.Rates, jp.Product, float]] = []
+    for name, model, peer, engine, expiry in [
+        ("Black-Scholes", black, "QuantLib's fixed point", fixed_point, 1.0),
+        ("Black-Scholes", black, "QuantLib's fixed point", fixed_point, 10.0),
+        ("Heston", heston, "QuantLib's fine grid", grid, 1.0),
+    ]:
+        put = jp.American(strike=100.0, expiry=expiry, is_call=False)
+        cases.append(
+            (f"American put, {name}, {expiry:g}y", peer, model, put, peers.american_put(100.0, expiry, engine).NPV())
+        )
+    swaption = jp.BermudanSwaption(strike=0.04, expiry=1.0, tenor=9.0)
+    cases.append(("Bermudan swaption, 1y into 9y", "Quadrature", rates, swaption, BERMUDAN_SWAPTION))
+    rows = []
+    for name, peer, model, trade, true in cases:
+        found = jp.evaluate(model, trade, jp.MonteCarlo(paths=2**18, steps=12))
+        rows.append((name, peer, f"{found.price / true - 1:.2%}", f"{found.error / true:.2%}"))
+    table("Trade | Against | Ours less theirs | Standard error", rows)
+
+
 def piterbarg() -> None:
     files = example_files("piterbarg")
     model = jp.load_model(files["model.toml"])
@@ -201,7 +231,7 @@ def piterbarg() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (table_2, table_3, paradiso, freezing, piterbarg)}
+    parts = {part.__name__: part for part in (table_2, table_3, paradiso, freezing, exercise, piterbarg)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     for name in parser.parse_args().only:

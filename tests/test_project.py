@@ -11,13 +11,18 @@ from support import ROOT, run, write
 import jaxpricer as jp
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = [
+    pytest.param(page, marks=[pytest.mark.slow] * (page.stem in ("callable", "rates", "simulation")))
+    for page in PAGES
+    if page.stem != "tutorial"
+]
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if page.stem != "tutorial"], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     """Blocks marked `console` are run. Those marked `sh` install or start things, or are long, and are not."""
     monkeypatch.chdir(tmp_path)

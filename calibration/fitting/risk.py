@@ -9,9 +9,10 @@ import numpy as np
 
 from calibration.fitting.adjoint import FitRisk, back_through_fit
 from calibration.fitting.result import Fit, Solution
-from jaxpricer import Model, PricingError, Product, Status, greeks, parameters
+from jaxpricer import Model, PricingError, Product, Status, parameters
 from jaxpricer.core import InputError
 from jaxpricer.engines import Method
+from jaxpricer.verbs import Pricer
 
 
 class QuoteRisk(NamedTuple):
@@ -81,10 +82,10 @@ def value_and_gradient(
     value = 0.0
     gradient = dict.fromkeys(parameters(model), 0.0)
     for product in [book] if isinstance(book, Product) else book:
-        found = greeks(model, product, method)
+        found, slopes, _ = Pricer(model, method).evaluate_with_greek_errors(product, second_order=False)
         if np.any(found.status):
             raise PricingError(f"a trade cannot be valued: {Status(int(np.max(found.status))).message}")
         value += float(np.asarray(found.price).sum())
-        for name, slopes in found.parameters.items():
-            gradient[name] += float(np.asarray(slopes).sum())
+        for name in gradient:
+            gradient[name] += float(np.asarray(slopes[f"d_{name}"]).sum())
     return value, gradient

@@ -26,6 +26,8 @@ class Part:
     scenarios: Scenarios
     method: Method
     tolerance: float | None
+    with_noise: bool
+    """As for `results.compute`, and the same in every part."""
 
     @property
     def size(self) -> int:
@@ -58,9 +60,11 @@ class Part:
             model = self.scenarios.model_in(scenario)
         except InputError as error:
             no_trades = dataclasses.replace(trades, products=[], faults=[])
-            empty = results.compute(Pricer(self.scenarios.model, self.method), no_trades, extras)
+            empty = results.compute(Pricer(self.scenarios.model, self.method), no_trades, extras, self.with_noise)
             return empty.with_columns(status=pl.lit(Status.INVALID_MODEL.name.lower()), reason=pl.lit(str(error)))
-        return results.compute(Pricer(model, self.method, self.tolerance, in_batch=True), trades, extras)
+        return results.compute(
+            Pricer(model, self.method, self.tolerance, in_batch=True), trades, extras, self.with_noise
+        )
 
 
 def _total(label: str, found: pl.DataFrame) -> Total:

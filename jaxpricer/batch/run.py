@@ -19,7 +19,7 @@ from jaxpricer.batch.scenarios import Scenarios, load_scenarios
 from jaxpricer.core.ranges import check_count
 from jaxpricer.core.types import FilePath
 from jaxpricer.engines import Method
-from jaxpricer.files import model_text
+from jaxpricer.files import model_text, results
 from jaxpricer.files.tables import Reading, Table, reader, write_table
 from jaxpricer.files.trade_columns import header_score
 from jaxpricer.files.trades import blank_notice, only_trades, trades_from
@@ -114,6 +114,7 @@ def run_batch(
     sample = trades_from(first, model, simulated=True)
     settled = first.settled_reading(term.column for term in sample.terms.values())
     numeric_columns = sample.numeric_columns()
+    with_noise = results.has_noise(pricer, sample, results.Extras.GREEKS if greeks else results.Extras.NOTHING)
     for notice in sample.renamed_notices:
         tell(notice)
     inputs = Inputs(
@@ -138,7 +139,7 @@ def run_batch(
             for scenario in range(0, len(cases.labels), together):
                 name = f"part-{scenario:07d}-{number:06d}"
                 some = cases.between(scenario, scenario + together)
-                yield Part(name, target, table, first_row, numeric_columns, some, method, tolerance)
+                yield Part(name, target, table, first_row, numeric_columns, some, method, tolerance, with_noise)
             first_row += len(table)
 
     with target.claimed():

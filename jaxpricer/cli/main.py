@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="Write a .csv, .tsv, .xlsx or .parquet file.")]
 
+_PATHS = 65536
+_STEPS = 32
+
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 
@@ -34,7 +37,10 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Show the vers
 
 
 def _method(name: str, paths: int, steps: int, seed: int) -> "Method":
-    return jaxpricer.MonteCarlo(key=seed, paths=paths, steps=steps) if name == "mc" else name
+    settings = jaxpricer.MonteCarlo(key=seed, paths=paths, steps=steps) if name == "mc" else None
+    if settings is None and (paths, steps, seed) != (_PATHS, _STEPS, 0):
+        terminal.note("--paths, --steps and --seed apply only with --method mc")
+    return settings or name
 
 
 def _tabulate(with_greeks: bool) -> Callable[..., None]:
@@ -46,8 +52,8 @@ def _tabulate(with_greeks: bool) -> Callable[..., None]:
         method: options.Method = "auto",
         output: Output = None,
         tolerance: options.Tolerance = None,
-        paths: options.Paths = 65536,
-        steps: options.Steps = 32,
+        paths: options.Paths = _PATHS,
+        steps: options.Steps = _STEPS,
         seed: options.Seed = 0,
         decimal: options.Decimal = None,
         date_order: options.DateOrder = None,
@@ -55,14 +61,15 @@ def _tabulate(with_greeks: bool) -> Callable[..., None]:
         sheet: options.Sheet = None,
         no_cache: options.NoCache = False,
     ) -> None:
-        with terminal.exit_codes(), terminal.progress("pricing"):
+        with terminal.exit_codes(), terminal.progress("pricing") as tell:
             from jaxpricer.files import load_trades, results
             from jaxpricer.files.tables import Reading, writer
             from jaxpricer.verbs import Pricer
+            from jaxpricer.verbs.contracts import bias_notice
 
             cache.enable(no_cache)
             suffix = None if output is None else writer.check_destination(output, inputs=[model, trades])
-            pricer = Pricer(jaxpricer.load_model(model), _method(method, paths, steps, seed), tolerance)
+            pricer = Pricer(jaxpricer.load_model(model), _method(method, paths, steps, seed), tolerance, progress=tell)
             if with_greeks:
                 pricer.require_derivatives()
             reading = Reading(decimal=decimal, date_order=date_order, encoding=encoding, sheet=sheet)
@@ -77,6 +84,8 @@ def _tabulate(with_greeks: bool) -> Callable[..., None]:
             terminal.show(frame)
         for notice in book.notices:
             terminal.note(notice)
+        if "step_bias" in found and (bias := bias_notice(found["step_bias"].to_numpy(), found["error"].to_numpy())):
+            terminal.note(bias)
         if len(failed := found["reason"].is_not_null().arg_true()):
             first = f"line {book.table.lines[failed[0]]}: {found['reason'][failed[0]]}"
             terminal.say(f"{len(failed)} of {len(found)} rows failed; the first is {first}")
@@ -101,8 +110,8 @@ def batch(
     method: options.Method = "auto",
     tolerance: options.Tolerance = None,
     part_rows: Annotated[int, typer.Option(help="About how many trades go into one part.")] = 500_000,
-    paths: options.Paths = 65536,
-    steps: options.Steps = 32,
+    paths: options.Paths = _PATHS,
+    steps: options.Steps = _STEPS,
     seed: options.Seed = 0,
     decimal: options.Decimal = None,
     date_order: options.DateOrder = None,

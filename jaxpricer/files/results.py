@@ -4,10 +4,13 @@ import enum
 
 import numpy as np
 import polars as pl
+from jax import Array
 
 from jaxpricer.core.status import Status
 from jaxpricer.files.trades import Trades
+from jaxpricer.products import Contract, Product
 from jaxpricer.verbs import Pricer
+from jaxpricer.verbs.pricer import Evaluation
 
 _WORDS = pl.Series([status.name.lower() for status in Status])
 _MESSAGES = pl.Series([None if status is Status.OK else status.message for status in Status])
@@ -21,24 +24,32 @@ class Extras(enum.Enum):
     GREEKS = enum.auto()
 
 
-def compute(pricer: Pricer, trades: Trades, extras: Extras) -> pl.DataFrame:
-    """A row for each trade. What has no value is null."""
+def has_noise(pricer: Pricer, trades: Trades, extras: Extras) -> bool:
+    """Whether any trade may have Greeks with standard errors, or an estimate of its steps' bias."""
+    simulates_greeks = pricer.simulation is not None and extras is Extras.GREEKS
+    return simulates_greeks or any(isinstance(product, Contract) for _, product in trades.products)
+
+
+def compute(pricer: Pricer, trades: Trades, extras: Extras, with_noise: bool | None = None) -> pl.DataFrame:
+    """A row for each trade. What has no value is null.
+
+    `with_noise` adds each Greek's standard error, or a contract's `step_bias`; by default, as `has_noise` says.
+    """
     vol_columns = ["implied_vol"] if extras is Extras.IMPLIED_VOL else []
     greek_columns = pricer.greek_columns() if extras is Extras.GREEKS else []
+    noise_columns = []
+    if has_noise(pricer, trades, extras) if with_noise is None else with_noise:
+        noise_columns = [f"{name}_error" for name in greek_columns] or ["step_bias"]
     count = len(trades.table)
-    numbers = {name: np.full(count, np.nan) for name in ("price", "error", *vol_columns, *greek_columns)}
+    numbers = {
+        name: np.full(count, np.nan) for name in ("price", "error", *vol_columns, *greek_columns, *noise_columns)
+    }
     status = np.full(count, Status.INVALID_TRADE.value)
     for rows, product in trades.products:
-        if extras is Extras.GREEKS:
-            result, greeks = pricer.evaluate_with_greeks(product)
-            for name, values in greeks.items():
+        result, others = _value(pricer, product, extras)
+        for name, values in {"price": result.price, "error": result.error, **others}.items():
+            if name in numbers:
                 numbers[name][rows] = values
-        elif extras is Extras.IMPLIED_VOL:
-            result, numbers["implied_vol"][rows] = pricer.evaluate_with_vol(product)
-        else:
-            result = pricer.evaluate(product)
-        numbers["price"][rows] = result.price
-        numbers["error"][rows] = result.error
         status[rows] = result.status
     reason = _MESSAGES[status]
     for rows, texts in trades.reasons():
@@ -46,7 +57,20 @@ def compute(pricer: Pricer, trades: Trades, extras: Extras) -> pl.DataFrame:
     # Adding 0 turns -0 into 0.
     columns = {name: pl.Series(values + 0.0, nan_to_null=True) for name, values in numbers.items()}
     frame = pl.DataFrame({**columns, "status": _WORDS[status], "reason": reason})
-    return frame.select("price", *vol_columns, "error", "status", *greek_columns, "reason")
+    return frame.select("price", *vol_columns, "error", "status", *greek_columns, *noise_columns, "reason")
+
+
+def _value(pricer: Pricer, product: Product, extras: Extras) -> tuple[Evaluation, dict[str, Array]]:
+    if extras is Extras.GREEKS:
+        result, greeks, errors = pricer.evaluate_with_greek_errors(product)
+        return result, greeks | {f"{name}_error": error for name, error in errors.items()}
+    if isinstance(product, Contract):
+        found = pricer.simulate(product)
+        return Evaluation(*found[:3]), {"step_bias": found.step_bias}
+    if extras is Extras.IMPLIED_VOL:
+        result, vol = pricer.evaluate_with_vol(product)
+        return result, {"implied_vol": vol}
+    return pricer.evaluate(product), {}
 
 
 def beside(inputs: pl.DataFrame, outputs: pl.DataFrame) -> pl.DataFrame:

@@ -17,7 +17,7 @@ from jaxpricer.files.tables.cells import Parsed
 from jaxpricer.files.trade_columns import SYNONYMS, header_score, synonyms_of, trade_types
 from jaxpricer.market.dates import LONGEST, When
 from jaxpricer.models import Model
-from jaxpricer.products import Conflict, Dated, InPeriods, Payoff, Product, RateCap
+from jaxpricer.products import Conflict, Contract, Dated, InPeriods, Payoff, Product, RateCap
 from jaxpricer.products.dated import Built, DatedTerms, conventions_for, dated_product
 
 _A_KNOWN_TYPE = "must be a known type"
@@ -280,7 +280,9 @@ class _Reader:
             )
 
     def _conflicts_with_model(self, cls: type[Product]) -> Iterator[Conflict]:
-        if cls.payoff is Payoff.RATES:
+        if cls.payoff is Payoff.CONTRACT:
+            yield Conflict(np.array(not self.model.has_gaussian_rates), "type", "it needs the hybrid model")
+        if cls.payoff is Payoff.RATES or (issubclass(cls, Contract) and not cls.needs_index):
             yield Conflict(
                 np.array(not self.model.has_gaussian_rates), "type", "the model has no Gaussian rate factors"
             )

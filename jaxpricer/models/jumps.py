@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,6 +22,14 @@ from jaxpricer.numerics.special import abs_squared, as_complex, scale_by
 _STEPS_FOR_EACH_JUMP = 4
 _MOST_JUMPS = 8  # in a step that expects a quarter of one
 _LARGEST_EXPONENT = 300.0  # so that no jumps times an overflow is still nothing
+
+
+class Draw(NamedTuple):
+    size: Array
+    """Of the jumps together, in the log of the index."""
+    drift: Array
+    weight: Array
+    """The likelihood of their number, over that under the intensity at which it was drawn."""
 
 
 class Jumps(Node):
@@ -63,17 +72,22 @@ class Jumps(Node):
     def least_steps(self, time: Array) -> Array:
         return _STEPS_FOR_EACH_JUMP * value_at(self.intensity, time)
 
-    def draw(self, time: Array, dt: Array, count_normal: Array, size_normal: Array) -> Array:
-        """Their change to the log of the index over a step, with the drift."""
+    def draw(self, time: Array, dt: Array, normals: Array, least_intensity: float) -> Draw:
+        """Over one step, from two normals. The weight carries the derivative in the intensity."""
         expected = value_at(self.intensity, time) * dt
-        mean = value_at(self.mean, time)
-        stdev = value_at(self.stdev, time)
-        uniform = upper_tail(count_normal)
-        chance = jnp.exp(-expected)
+        drawn = lax.stop_gradient(jnp.maximum(expected, least_intensity * dt))
+        ratio = jnp.where(drawn > 0, expected / jnp.where(drawn > 0, drawn, 1.0), 1.0)
+        uniform = upper_tail(normals[0])
+        chance = jnp.exp(-drawn)
         cumulative = chance
         count = jnp.zeros_like(uniform)
+        weight = count + jnp.exp(drawn - expected)
         for n in range(1, _MOST_JUMPS + 1):
             count += (uniform > cumulative).astype(float)
-            chance *= expected / n
+            weight *= jnp.where(uniform > cumulative, ratio, 1.0)
+            chance *= drawn / n
             cumulative += chance
-        return count * mean + jnp.sqrt(count) * stdev * size_normal - expected * jnp.expm1(mean + stdev**2 / 2)
+        mean = value_at(self.mean, time)
+        stdev = value_at(self.stdev, time)
+        size = count * mean + jnp.sqrt(count) * stdev * normals[1]
+        return Draw(size, drift=-expected * jnp.expm1(mean + stdev**2 / 2), weight=weight)

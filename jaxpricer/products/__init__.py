@@ -1,6 +1,9 @@
 """Contract terms and payoffs. No numerical method is here."""
 
 from jaxpricer.products.options import Digital, European, ForwardStart, Performance  # isort: skip  (the types' order)
+from jaxpricer.products.barriers import Barrier, Touch
+from jaxpricer.products.contract import Contract, Event, Market, Move, dates_back_from
+from jaxpricer.products.exercisable import American, Bermudan, BermudanSwaption, PowerReverseDual
 from jaxpricer.products.inflation import (
     LimitedPriceIndexSwap,
     YearOnYearCap,
@@ -13,24 +16,35 @@ from jaxpricer.products.rates import RateCap, RateProduct, Swaption
 from jaxpricer.products.schedule import Dated, InPeriods, PathProduct, Periodic
 
 __all__ = [
+    "American",
+    "Barrier",
+    "Bermudan",
+    "BermudanSwaption",
     "Conflict",
+    "Contract",
     "Dated",
     "Digital",
     "European",
+    "Event",
     "ForwardStart",
     "InPeriods",
     "Legs",
     "LimitedPriceIndexSwap",
+    "Market",
+    "Move",
     "PathProduct",
     "Payoff",
     "Performance",
     "Periodic",
+    "PowerReverseDual",
     "Product",
     "RateCap",
     "RateProduct",
     "Swaption",
+    "Touch",
     "YearOnYearCap",
     "YearOnYearSwap",
     "ZeroCouponCap",
     "ZeroCouponSwap",
+    "dates_back_from",
 ]

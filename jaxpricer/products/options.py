@@ -12,7 +12,7 @@ from jaxpricer.products.product import Legs, Payoff, Product
 from jaxpricer.products.schedule import Dated
 
 
-def _call_and_put(prefix: str) -> Mapping[str, Mapping[str, bool]]:
+def call_and_put(prefix: str) -> Mapping[str, Mapping[str, bool]]:
     return {f"{prefix}call": {"is_call": True}, f"{prefix}put": {"is_call": False}}
 
 
@@ -41,7 +41,7 @@ class European(OnIndex):
     """
 
     payoff: ClassVar[Payoff] = Payoff.OPTION
-    trade_types = _call_and_put("")
+    trade_types = call_and_put("")
 
 
 class Digital(OnIndex):
@@ -60,7 +60,7 @@ class Digital(OnIndex):
     """
 
     payoff: ClassVar[Payoff] = Payoff.DIGITAL
-    trade_types = _call_and_put("digital_")
+    trade_types = call_and_put("digital_")
 
 
 class _OnGrowth(Dated):
@@ -97,7 +97,7 @@ class Performance(_OnGrowth):
         Performance(notional=1.0, expiry=2.0, start=1.0, strike=1.0, is_call=True)
     """
 
-    trade_types = _call_and_put("performance_")
+    trade_types = call_and_put("performance_")
 
 
 class ForwardStart(_OnGrowth):
@@ -118,4 +118,4 @@ class ForwardStart(_OnGrowth):
     """
 
     pays_reference: ClassVar[bool] = True
-    trade_types = _call_and_put("forward_start_")
+    trade_types = call_and_put("forward_start_")

@@ -31,6 +31,8 @@ class Payoff(enum.StrEnum):
     """Nothing by itself: see `PathProduct`."""
     RATES = enum.auto()
     """Nothing on the index: see `RateProduct`."""
+    CONTRACT = enum.auto()
+    """What its events say: see `Contract`."""
 
 
 class Legs(NamedTuple):

@@ -65,7 +65,7 @@ def greeks(
     Args:
         model: As for `price`.
         product: The trades.
-        method: As for `price`, but simulation is refused.
+        method: As for `price`.
         tolerance: As for `price`.
 
     Returns:
@@ -79,6 +79,38 @@ def greeks(
     """
     pricer = Pricer(model, method, tolerance)
     result, columns = pricer.evaluate_with_greeks(product)
-    price, status, columns = as_jax_arrays((result.price, result.status, columns))
+    return _as_greeks(pricer.model, result.price, result.status, columns)
+
+
+def greeks_with_errors(
+    model: Model | Rates, product: Product, method: Method = "auto", *, tolerance: ArrayLike | None = None
+) -> tuple[Greeks, Greeks]:
+    """`greeks`, and the standard error of each where it is simulated.
+
+    Args:
+        model: As for `price`.
+        product: The trades.
+        method: As for `price`.
+        tolerance: As for `price`.
+
+    Returns:
+        The Greeks; and in the same form their standard errors, which are 0 for those that are not simulated. The
+        second's `price` is the price's error.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> model = jp.Hybrid(spot=100.0, volatility=jp.Constant(sigma=0.2), domestic=jp.Rates(rate=0.03))
+        >>> greeks, errors = jp.greeks_with_errors(model, jp.European(strike=100.0, expiry=1.0), "mc")
+        >>> bool(abs(greeks.delta - 0.598706) < 4 * errors.delta)
+        True
+    """
+    pricer = Pricer(model, method, tolerance)
+    result, values, errors = pricer.evaluate_with_greek_errors(product)
+    greeks = _as_greeks(pricer.model, result.price, result.status, values)
+    return greeks, _as_greeks(pricer.model, result.error, result.status, errors)
+
+
+def _as_greeks(model: Model, price: Array, status: Array, columns: dict[str, Array]) -> Greeks:
+    price, status, columns = as_jax_arrays((price, status, columns))
     named = {name: columns[name] for name in NAMED_GREEKS}
-    return Greeks(price, status, parameters={name: columns[f"d_{name}"] for name in parameters(pricer.model)}, **named)
+    return Greeks(price, status, parameters={name: columns[f"d_{name}"] for name in parameters(model)}, **named)

@@ -1,5 +1,6 @@
 """A model with a method and a tolerance: checked once, and then sent to its engine for each product."""
 
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -23,21 +24,24 @@ from jaxpricer.engines.fourier.tile import value_tile
 from jaxpricer.engines.gaussian.run import RateBook
 from jaxpricer.engines.gaussian.valuation import greeks_of_options, value_options
 from jaxpricer.engines.methods import METHOD_NAMES
+from jaxpricer.engines.simulation.contracts.run import Progress, Simulator
 from jaxpricer.engines.simulation.paths import NO_DERIVATIVES
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.engines.simulation.valuation import Control, simulate_legs
 from jaxpricer.models import Model
-from jaxpricer.models.gaussian import GaussianRates
+from jaxpricer.models.gaussian import FactorModel, GaussianRates
 from jaxpricer.models.names import parameters
 from jaxpricer.models.rates import Rates
 from jaxpricer.models.transform import Solver
-from jaxpricer.products import Payoff, Product, RateProduct
+from jaxpricer.products import Contract, European, Payoff, Product, RateProduct
 from jaxpricer.runtime.compiling import as_jax_arrays
+from jaxpricer.verbs.contracts import ContractPricer, Simulated, bias_notice, can_differentiate, with_derivatives
 
 # An implied volatility's relative error: above the first it is undetermined, and above the last worth a contour.
 _UNDETERMINED = 1e-3
 _UNDETERMINED_IF_ROUGH = 0.05  # by simulation or the expansion
 _WORTH_A_CONTOUR = 5e-5
+_WHERE_NEEDED = MonteCarlo(steps=12)
 
 
 class Evaluation(NamedTuple):
@@ -107,6 +111,7 @@ class Pricer:
         tolerance: ArrayLike | None = None,
         in_batch: bool = False,
         reversible: bool = True,
+        progress: Progress = lambda _: None,
     ) -> None:
         """`in_batch` keeps to a few shapes of tile, and shares them among the local devices.
 
@@ -118,6 +123,7 @@ class Pricer:
         self.model = model
         self.in_batch = in_batch
         self.reversible = reversible
+        self.progress = progress
         self.tolerance = None if tolerance is None else as_numbers("tolerance", tolerance, POSITIVE)
         self.simulation: MonteCarlo | None = None
         self.ladder = refinement.Ladder(Cosine())
@@ -134,8 +140,18 @@ class Pricer:
         return self.model.solver(self.ladder.approximation)
 
     def require_derivatives(self) -> None:
-        if self.simulation:
+        if self.simulation and not isinstance(self.model, FactorModel):
             raise InputError(NO_DERIVATIVES)
+
+    def _on_paths(self, product: Product) -> ContractPricer:
+        simulator = Simulator(self.model.undated(), self.simulation or _WHERE_NEEDED, self.progress)
+        return ContractPricer(simulator, product, self.tolerance, takes_closed_forms=self.simulation is None)
+
+    def simulate(self, contract: Contract) -> Simulated:
+        def control_prices(options: European) -> Array:
+            return Pricer(self.model, "auto", in_batch=self.in_batch).evaluate(options).price
+
+        return self._on_paths(contract).evaluate(control_prices)
 
     def fourier_run(self, function: TileKernel[Result], product: Product, smooth: bool = False) -> FourierRun[Result]:
         book = _book_of(product)
@@ -162,7 +178,7 @@ class Pricer:
         return Control(model.undated(), book.total(legs.value).reshape(-1))
 
     def price(self, product: Product) -> Array:
-        if self.simulation or isinstance(product, RateProduct):
+        if self.simulation or isinstance(product, RateProduct | Contract):
             result = self.evaluate(product)
         else:
             run = self.fourier_run(value_tile, product)
@@ -176,12 +192,27 @@ class Pricer:
         if isinstance(product, RateProduct):
             rates = RateBook.of(product, self.model)
             return summarise(rates, rates.run(value_options, self.model, self.tolerance))
+        if isinstance(product, Contract):
+            found = self.simulate(product)
+            if not is_traced(found) and (notice := bias_notice(found.step_bias, found.error)):
+                warnings.warn(notice, stacklevel=3)
+            return Evaluation(*found[:3])
+        if (
+            self.simulation
+            and is_traced(self.model, product)
+            and can_differentiate(self.model, product, self.simulation)
+        ):
+
+            def by_legs(model: Model, product: Product, settings: MonteCarlo) -> tuple[Array, Array, Array]:
+                return tuple(summarise(*Pricer(model, settings).value_legs(product)))  # type: ignore[return-value]
+
+            return Evaluation(*with_derivatives(by_legs, self.model, product, self.simulation))
         return summarise(*self.value_legs(product))
 
     def evaluate_with_vol(self, product: Product) -> tuple[Evaluation, Array]:
         if isinstance(product, RateProduct):
             return self._rates_with_vol(RateBook.of(product, self.model))
-        if _book_of(product).payoff is not Payoff.OPTION:
+        if isinstance(product, Contract) or _book_of(product).payoff is not Payoff.OPTION:
             result = self.evaluate(product)
             return result, result.price * np.nan
         if self.simulation:
@@ -209,9 +240,27 @@ class Pricer:
 
     def evaluate_with_greeks(self, product: Product) -> tuple[Evaluation, dict[str, Array]]:
         """The Greeks are in the order, and under the names, of `greek_columns`."""
+        result, values, _ = self.evaluate_with_greek_errors(product)
+        return result, values
+
+    def evaluate_with_greek_errors(
+        self, product: Product, second_order: bool = True
+    ) -> tuple[Evaluation, dict[str, Array], dict[str, Array]]:
+        """With their standard errors too, which are 0 unless they are simulated.
+
+        Without `second_order`, a simulation spares the passes for gamma, vanna and volga.
+        """
         self.require_derivatives()
         if isinstance(product, RateProduct):
-            return self._rates_with_greeks(RateBook.of(product, self.model))
+            result, values = self._rates_with_greeks(RateBook.of(product, self.model))
+        elif self.simulation or isinstance(product, Contract):
+            found, values, errors = self._on_paths(product).evaluate_with_greeks(self.greek_columns(), second_order)
+            return Evaluation(*found[:3]), values, errors
+        else:
+            result, values = self._fourier_greeks(product)
+        return result, values, dict.fromkeys(values, 0 * result.price)
+
+    def _fourier_greeks(self, product: Product) -> tuple[Evaluation, dict[str, Array]]:
         run = self.fourier_run(greek_tile, product, smooth=True)
         legs = run.results()
         routes = Routes.of(self.model)

@@ -14,7 +14,7 @@ from jaxpricer.verbs import Pricer
 
 
 def cases():
-    for name in "published", "hard", "computed", "swaptions":
+    for name in "published", "hard", "computed", "swaptions", "barriers":
         for case in reference(name):
             kind = case["model"]["volatility"].get("kind")
             group = f"{kind}-{case['method']}-{'factors' in case['model']['domestic']}"

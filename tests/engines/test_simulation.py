@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import reproduce
-from support import BLACK, HESTON, HYBRID, reference_model
+from support import BLACK, HESTON, reference_model
 
 import jaxpricer as jp
 
@@ -44,10 +44,13 @@ def test_control_variate_reduces_variance_no_less_than_van_haastrecht_pelsser_ta
     assert abs(result.price - jp.price(model, call)) < 3 * result.error
 
 
-def test_derivatives_are_refused():
+def test_derivatives_are_refused_where_they_would_be_biased():
+    def of_traced_dates(model, calls):
+        return jp.price(model, calls, "mc").sum()
+
     for attempt in (
-        lambda: jp.greeks(HYBRID, CALLS, "mc"),
-        lambda: jax.grad(lambda model: jp.price(model, CALLS, "mc").sum())(BLACK),
+        lambda: jp.greeks(reference_model("Mercurio-Moreni"), jp.YearOnYearCap(strike=0.02, expiry=2.0), "mc"),
+        lambda: jax.jit(jax.grad(of_traced_dates))(BLACK, CALLS),
         lambda: jax.grad(lambda model: jp.simulate(model, 1.0).index.mean())(BLACK),
     ):
         with pytest.raises(jp.InputError, match="refused"):

@@ -21,8 +21,8 @@ from jaxpricer.runtime import kernel
 Result = TypeVar("Result")
 
 NO_DERIVATIVES = (
-    "derivatives through simulation would be biased, so they are refused; use a Fourier method, or price twice with "
-    "the same key and take the difference"
+    "derivatives through these paths would be biased, so they are refused; differentiate the price of a product whose "
+    "dates are concrete, such as a Contract, on the hybrid model"
 )
 
 _CHUNK = 4096
@@ -85,7 +85,7 @@ def observe_chunk(models: list[Model], times: Array, settings: MonteCarlo, chunk
     size = Chunks.of(settings).size
     dynamics = [model.dynamics(settings.scheme) for model in models]
     leader = dynamics[0]
-    key = jax.random.fold_in(_as_key(settings.key), chunk)
+    key = jax.random.fold_in(as_key(settings.key), chunk)
     stops = jnp.concatenate([times, jnp.minimum(leader.knots, times.max())])
     order = jnp.argsort(stops)
 
@@ -112,7 +112,7 @@ def observe_chunk(models: list[Model], times: Array, settings: MonteCarlo, chunk
     return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)[: len(times)]], seen)
 
 
-def _as_key(key_or_seed: int | Array) -> Array:
+def as_key(key_or_seed: int | Array) -> Array:
     key = jnp.asarray(key_or_seed)
     is_seed = key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer)
     return jax.random.key(key) if is_seed else key

@@ -17,6 +17,9 @@ _STATIC = {"static": True}
 class MonteCarlo:
     """Simulation of the full model. A price's `error` is then its standard error, and leaves out the steps' bias.
 
+    Contracts, and all Greeks, take scrambled Sobol points in at least 32 scramblings, and have their own controls. So
+    `antithetic` and `control_variate` apply only to the prices of other products, and to `simulate`.
+
     Args:
         key: A JAX random key, or a seed. The same key gives the same paths.
         paths: How many. Memory for a price does not grow with them.

@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxpricer.core.piecewise import knots_of, value_at
+from jaxpricer.core.types import namespace
 from jaxpricer.models.dynamics import Dynamics, Observation
 from jaxpricer.models.volatility import TimeStep
 from jaxpricer.numerics import quadrature
 from jaxpricer.numerics.cholesky import cholesky
 from jaxpricer.numerics.special import decay_integral, safe_sqrt
+from jaxpricer.runtime.fusion import materialise
 
 if TYPE_CHECKING:
     from jaxpricer.models.hybrid.model import Hybrid
@@ -28,11 +30,16 @@ class _RatesState(NamedTuple):
     """Of the factors and their integrals, without the foreign drift. It fits them to the curves."""
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     volatility: Array
-    martingale: Array
-    """The log of the part of the index that its own volatility and jumps make."""
+    log_index: Array
+    """Over today's forward, and without the rates' convexity, which is the same on every path."""
     rates: _RatesState
+    weight: Array
+    """1, unless jumps are drawn more often than they happen. Its derivatives are likelihood ratios."""
+    last_jump: Array
+    last_variance: Array
+    """Of the index's log over the last step, without its jumps."""
 
 
 class _Normals(NamedTuple):
@@ -44,67 +51,117 @@ class _Normals(NamedTuple):
     jumps: Array
 
 
-class HybridDynamics(Dynamics[_State]):
-    def __init__(self, model: Hybrid, scheme: str) -> None:
+class HybridDynamics(Dynamics[State]):
+    """A lean one takes a normal for each Brownian motion and no more, and has derivatives.
+
+    It leaves out the part of a rate's integral that its Brownian step does not explain, which short steps can spare.
+    The other draws the index before the rates, so that a control without their correlation can share its path.
+    """
+
+    def __init__(self, model: Hybrid, scheme: str, is_lean: bool = False, least_intensity: float = 0.0) -> None:
         self.model = model
         self.scheme = scheme
+        self.is_lean = is_lean
+        self.least_intensity = least_intensity
         self.knots = knots_of(model)
         self.count = len(model.factors)
         self.is_domestic = np.arange(self.count) < len(model.domestic.factors)
-        self.rows = [1, 1, self.count, self.count, 1 if self.count else 0, 2 if model.jumps else 0]
+        extra = 0 if is_lean else self.count
+        self.rows = [1, 1, self.count, extra, min(extra, 1), 2 if model.jumps else 0]
         self.normals = sum(self.rows)
 
-    def start(self, paths: int) -> _State:
+    def start(self, paths: int) -> State:
         zero = jnp.zeros(paths)
         no_rates = jnp.zeros((self.count, paths))
         rates = _RatesState(no_rates, no_rates, jnp.zeros((2 * self.count, 2 * self.count)))
-        return _State(zero + self.model.volatility.initial_state(), zero, rates)
+        return State(zero + self.model.volatility.initial_state(), zero, rates, zero + 1, zero, zero)
 
     def least_steps(self, time: Array) -> Array:
-        for_jumps = self.model.jumps.least_steps(time) if self.model.jumps else 0
-        return jnp.maximum(self.model.volatility.least_steps(time), for_jumps)
+        needs = self.model.volatility.least_steps(time), self.model.jumps.least_steps(time) if self.model.jumps else 0
+        return namespace(needs).maximum(*needs)
 
-    def stepper(self, time: Array, dt: Array) -> Callable[[_State, Array], _State]:
+    def stepper(self, time: Array, dt: Array) -> Callable[[State, Array], State]:
         model = self.model
         scale = value_at(model.volatility.multiplier, time)
         rho = value_at(model.volatility.index_correlation, time)
         rates = _RatesStep(self, time, dt, rho) if self.count else None
         edges = np.cumsum([0, *self.rows])
 
-        def step(state: _State, drawn: Array) -> _State:
+        def step(state: State, drawn: Array) -> State:
             normals = _Normals._make(drawn[first:last] for first, last in itertools.pairwise(edges))
             time_step = TimeStep(time, dt, normals.volatility[0], scale * rho, self.scheme)
             move = model.volatility.advance(state.volatility, time_step)
-            own_shock = safe_sqrt(1 - rho**2) * jnp.sqrt(move.variance) * normals.level[0]
-            change = scale * (rho * move.shock + own_shock) - scale**2 * move.variance / 2 - move.compensator
-            if model.jumps is not None:
-                change += model.jumps.draw(time, dt, *normals.jumps)
-            if rates is None:
-                return _State(move.state, state.martingale + change, state.rates)
-            # Where the volatility moves within a step, the index's shock is not all in its Brownian step.
-            overlap = jnp.clip(move.mean / jnp.sqrt(move.variance * dt + 1e-300), -1, 1)[None]
-            index = overlap * normals.level + jnp.sqrt(1 - overlap**2) * normals.level_remainder
-            drivers = jnp.concatenate([normals.volatility, index, normals.factors])
-            moved = rates.advance(state.rates, drivers, normals.integrals, scale * move.mean)
-            return _State(move.state, state.martingale + change, moved)
+            if self.is_lean:
+                move = materialise(move)
+            own_variance = (1 - rho**2) * move.variance
+            shock = rho * move.shock
+            moved = state.rates
+            if rates is not None and self.is_lean:
+                drivers = jnp.concatenate([normals.volatility, normals.factors])
+                moved = rates.advance(state.rates, drivers, normals.integrals, scale * move.mean)
+                shock += move.mean / jnp.sqrt(dt) * _mix(rates.index_loadings[None], normals.factors)[0]
+                own_variance -= (rates.index_loadings**2).sum() * move.mean**2 / dt
+            elif rates is not None:
+                # Where the volatility moves within a step, the index's shock is not all in its Brownian step.
+                overlap = jnp.clip(move.mean / jnp.sqrt(move.variance * dt + 1e-300), -1, 1)[None]
+                index = overlap * normals.level + jnp.sqrt(1 - overlap**2) * normals.level_remainder
+                drivers = jnp.concatenate([normals.volatility, index, normals.factors])
+                moved = rates.advance(state.rates, drivers, normals.integrals, scale * move.mean)
+            shock += safe_sqrt(own_variance) * normals.level[0]
+            change = scale * shock - scale**2 * move.variance / 2 - move.compensator
+            change += _mix(jnp.asarray(2.0 * self.is_domestic[None] - 1), moved.integrals - state.rates.integrals)[0]
+            following = State(
+                move.state,
+                state.log_index + change,
+                moved,
+                state.weight * move.weight,
+                state.last_jump,
+                scale**2 * move.variance,
+            )
+            if model.jumps is None:
+                return following
+            size, drift, weight = model.jumps.draw(time, dt, normals.jumps, self.least_intensity)
+            return following._replace(
+                log_index=following.log_index + size + drift, weight=following.weight * weight, last_jump=size
+            )
 
         return step
 
-    def observe(self, state: _State, time: Array) -> Observation:
-        def excess_interest(on_side: np.ndarray) -> Array:
-            """The integral of a short rate over today's forward rates."""
-            weights = jnp.asarray(on_side, float)
-            variance = weights @ state.rates.covariance[self.count :, self.count :] @ weights
-            return weights @ state.rates.integrals + variance / 2
+    def _convexity(self, state: State, on_side: np.ndarray) -> Array:
+        """What fits a side's factors to its curve: half the variance of their integral."""
+        weights = on_side * 1.0
+        return weights @ state.rates.covariance[self.count :, self.count :] @ weights / 2
 
+    def log_index(self, state: State, time: Array) -> Array:
+        convexity = self._convexity(state, self.is_domestic) - self._convexity(state, ~self.is_domestic)
+        return state.log_index + (jnp.log(self.model.spot) + self.model.log_growth(time) + convexity)
+
+    def log_discount(self, state: State, time: Array) -> Array:
+        known = self.model.domestic.log_discount(time) - self._convexity(state, self.is_domestic)
+        return known - state.rates.integrals[: self.is_domestic.sum()].sum(0)
+
+    def observe(self, state: State, time: Array) -> Observation:
         model = self.model
-        domestic = excess_interest(self.is_domestic)
-        foreign = excess_interest(~self.is_domestic)
         return Observation(
-            level=model.forward(time) * jnp.exp(state.martingale + domestic - foreign),
-            discount=model.discount(time) * jnp.exp(-domestic),
+            level=jnp.exp(self.log_index(state, time)),
+            discount=jnp.exp(self.log_discount(state, time)),
             volatility=value_at(model.volatility.multiplier, time) * model.volatility.level(state.volatility),
         )
+
+    def bond(self, side: str, state: State, time: Array, maturity: Array) -> Array:
+        """That side's zero-coupon bond, with the paths along a new last axis."""
+        currency = self.model.currency(side)
+        maturities = jnp.reshape(maturity, -1)
+        on_curve = currency.rates.log_discount(jnp.append(maturities, time), currency.nominal)
+        logs = (on_curve[:-1] - on_curve[-1])[:, None] + jnp.zeros_like(state.log_index)[None]
+        if currency.rates.factors:
+            own = np.flatnonzero(self.is_domestic == (side == "domestic"))
+            exposures = currency.exposures(maturities - time)
+            covariance = state.rates.covariance[own]
+            with_integral = covariance[:, self.count + own].sum(1)
+            convexity = (exposures * (with_integral[None] + exposures @ covariance[:, own] / 2)).sum(1)
+            logs -= _mix(exposures, state.rates.factors[own[0] : own[-1] + 1]) + convexity[:, None]
+        return jnp.exp(logs).reshape(*jnp.shape(maturity), -1)
 
 
 class _RatesStep:
@@ -124,8 +181,15 @@ class _RatesStep:
         self.mean_response = (response @ rule.weights)[:, None]
         centred = response - self.mean_response
         remainder = matrix[2:, 2:] * ((centred * rule.weights[None]) @ centred.T)
-        self.brownian_loadings = cholesky(matrix[None]).lower[0, 2:] * sigma * jnp.sqrt(dt)
-        self.remainder_loadings = cholesky(remainder[None]).lower[0] * sigma * dt**1.5
+        if dynamics.is_lean:
+            index_last = np.array([0, *range(2, 2 + count), 1])
+            lower = cholesky(matrix[index_last][:, index_last][None]).lower[0]
+            self.index_loadings = lower[-1, 1:-1]
+            self.brownian_loadings = lower[1:-1, :-1] * sigma * jnp.sqrt(dt)
+            self.remainder_loadings = jnp.zeros((count, 0))
+        else:
+            self.brownian_loadings = cholesky(matrix[None]).lower[0, 2:] * sigma * jnp.sqrt(dt)
+            self.remainder_loadings = cholesky(remainder[None]).lower[0] * sigma * dt**1.5
         self.quanto = jnp.where(dynamics.is_domestic[:, None], 0.0, matrix[2:, 1:2] * sigma)
 
         def as_matrix(*inputs: Array) -> Array:

@@ -44,6 +44,8 @@ class VolatilityStep(NamedTuple):
     """The integral of `y dW`, against the volatility's own Brownian motion."""
     compensator: Array
     """`log E[exp(loading shock - loading^2 variance / 2)]` under the scheme, which keeps the forward exact."""
+    weight: Array | float = 1.0
+    """Always 1. It may carry, as a likelihood ratio, the derivative of a draw that has none."""
 
 
 class SmileSummary(NamedTuple):

@@ -18,6 +18,7 @@ from jaxpricer.market.dates import When
 from jaxpricer.models import Model
 from jaxpricer.products.dated import fx, inflation, rates
 from jaxpricer.products.dated.terms import Built, DatedTerms
+from jaxpricer.products.exercisable import BermudanSwaption
 from jaxpricer.products.inflation import (
     LimitedPriceIndexSwap,
     YearOnYearCap,
@@ -46,6 +47,7 @@ def _not_on_dates(terms: DatedTerms, _: Node) -> Built:
 _FAMILIES: dict[type[Product], _Family] = {
     Swaption: _Family("domestic", rates.swaptions),
     RateCap: _Family("domestic", rates.caps),
+    BermudanSwaption: _Family("domestic", _not_on_dates),
     European: _Family("fx", functools.partial(fx.options, fx.DeliveredEuropean)),
     Digital: _Family("fx", functools.partial(fx.options, fx.DeliveredDigital)),
     ZeroCouponCap: _Family("inflation", inflation.zero_coupon),

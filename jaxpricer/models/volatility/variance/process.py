@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Self
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxpricer.core.fields import Search, number
@@ -46,7 +45,7 @@ class Variance(Node):
         return self.v0
 
     def level(self, state: Array) -> Array:
-        return jnp.sqrt(jnp.maximum(state, 0))
+        return safe_sqrt(state)
 
     def least_steps(self, time: Array) -> Array:
         return 2 * value_at(self.kappa, time)

@@ -1,13 +1,14 @@
 """Simulated steps of a square-root variance."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpricer.models.volatility.base import TimeStep, VolatilityStep
 from jaxpricer.models.volatility.segment import Process
 from jaxpricer.numerics import elementary
 from jaxpricer.numerics.normal import upper_tail
-from jaxpricer.numerics.special import decay_integral
+from jaxpricer.numerics.special import decay_integral, safe_sqrt
+from jaxpricer.runtime.fusion import fusion_barrier
 
 _QUADRATIC_UP_TO = 1.5  # Andersen's critical psi
 
@@ -15,7 +16,7 @@ _QUADRATIC_UP_TO = 1.5  # Andersen's critical psi
 def _euler(v: Array, process: Process, step: TimeStep) -> VolatilityStep:
     """With full truncation (Lord, Koekkoek and van Dijk 2010)."""
     kappa, theta, sigma, dt = process
-    level = jnp.sqrt(jnp.maximum(v, 0))
+    level = safe_sqrt(v)
     shock = level * jnp.sqrt(dt) * step.normal
     following = v + kappa * (theta - level**2) * dt + sigma * shock
     return VolatilityStep(following, level * dt, level**2 * dt, shock, jnp.zeros_like(v))
@@ -28,21 +29,24 @@ def _quadratic_exponential(v: Array, process: Process, step: TimeStep) -> Volati
     kept = v * (1 - kappa * elapsed)
     gained = kappa * theta * elapsed
     mean = kept + gained
-    deviation = jnp.sqrt(elapsed * (kept + gained / 2))  # over sigma
-    variation = sigma * deviation / (mean + 1e-300)
+    deviation = safe_sqrt(elapsed * (kept + gained / 2))  # over sigma
+    variation = sigma * deviation / (mean + 1e-30)
     psi = variation * variation
     is_quadratic = psi <= _QUADRATIC_UP_TO
 
     # `surprise` is the step's deviation from its mean, over sigma: `linear z + square (z^2 - 1)`, or exponential.
-    root = jnp.sqrt(jnp.maximum(1 - psi / 2, 0.0))
+    root = jnp.sqrt(1 - jnp.minimum(psi, _QUADRATIC_UP_TO) / 2)
     linear = deviation * jnp.sqrt(2 * root / (1 + root))
     square = deviation * variation / (2 + 2 * root)
     quadratic = linear * step.normal + square * (step.normal * step.normal - 1)
     chance_positive = 2 / (psi + 1)
     size = mean / (chance_positive * jnp.where(is_quadratic, 1.0, sigma))
-    exponential = size * (jnp.maximum(elementary.log(chance_positive / upper_tail(step.normal)), 0.0) - chance_positive)
-    surprise = jnp.where(is_quadratic, quadratic, exponential)
-    following = jnp.maximum(mean + sigma * surprise, 0.0)
+    # Whether it leaves 0 is differentiated by its likelihood. Along the path, the noise would compound with each visit.
+    drawn = lax.stop_gradient(jnp.maximum(elementary.log(chance_positive / upper_tail(step.normal)), 0.0))
+    exponential = size * (drawn - chance_positive)
+    likelihood = jnp.where(is_quadratic, 1.0, jnp.where(drawn > 0, chance_positive, 1 - chance_positive))
+    surprise = fusion_barrier(jnp.where(is_quadratic, quadratic, exponential))
+    following = jnp.where(is_quadratic | (drawn > 0), jnp.maximum(mean + sigma * surprise, 0.0), 0.0)
 
     # The surprise's share of the integral of `v` is that of a mean-reverting bridge: dt/2 for a short step.
     share = elapsed / (2 - kappa * elapsed)
@@ -57,10 +61,11 @@ def _quadratic_exponential(v: Array, process: Process, step: TimeStep) -> Volati
     )
     return VolatilityStep(
         state=following,
-        mean=(jnp.sqrt(v) + jnp.sqrt(following)) / 2 * dt,
+        mean=(safe_sqrt(v) + safe_sqrt(following)) / 2 * dt,
         variance=jnp.maximum(expected + sigma * share * surprise, 0.0),
         shock=(1 + kappa * share) * surprise,
         compensator=jnp.where(margin > 0, compensator, jnp.nan) - step.loading**2 * expected / 2,
+        weight=likelihood / lax.stop_gradient(likelihood),
     )
 
 
