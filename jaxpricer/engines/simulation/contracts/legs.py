@@ -25,6 +25,7 @@ class _Seen(NamedTuple):
 
 class _Legs(Contract):
     form: Form = static()
+    times: np.ndarray
     trade: ObservedLegs
     model: Model
     """A copy that has no derivatives, which holds a base that defaults to spot."""
@@ -33,7 +34,7 @@ class _Legs(Contract):
         """Its fields have axes of their own."""
 
     def dates(self) -> Values:
-        raise NotImplementedError
+        return self.times
 
     def start(self, market: Market) -> _Seen:
         ones = jnp.ones((len(market.dates), len(market.discount)))
@@ -62,4 +63,4 @@ def legs_as_deals(model: Model, product: Product) -> Deals:
     copies = jax.tree.map(lambda leaf: namespace(leaf).broadcast_to(leaf, (len(dates), *np.shape(leaf))), model)
     if is_traced(copies):
         copies = jax.lax.stop_gradient(copies)
-    return Deals(_Legs(notional=np.ones(len(dates)), form=form, trade=trades, model=copies), dates)
+    return Deals(_Legs(notional=np.ones(len(dates)), form=form, times=dates, trade=trades, model=copies), dates)
