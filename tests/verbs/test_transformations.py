@@ -32,6 +32,7 @@ WORK = {
     "greeks": (HESTON, lambda model: jp.greeks(model, CALLS).vanna),
     "gradient": (HYBRID, lambda model: jax.grad(lambda m: jp.price(m, CALLS, "h1hw").sum())(model).volatility.rho),
     "simulation": (HYBRID, lambda model: jp.price(model, CALLS, SIMULATION)),
+    "exercise": (HYBRID, lambda model: jp.price(model, jp.Bermudan(strike=100.0, expiry=1.0, period=0.5), SIMULATION)),
 }
 
 

@@ -18,7 +18,7 @@ from jaxpricer.core.errors import InputError
 from jaxpricer.engines.simulation.contracts.walk import Date, Plan, Tile, walk
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.models.volatility import Constant
-from jaxpricer.numerics import smoothing
+from jaxpricer.numerics import loops, smoothing
 from jaxpricer.products.contract import Contract
 from jaxpricer.runtime import kernel, kernel_result
 
@@ -26,6 +26,7 @@ _MOST_CUBIC_STATES = 5
 _FARTHEST = 4.0  # deviations of a state, beyond which a polynomial means nothing
 _LEAST_DEVIATION = 2e-4  # a state that varies less is left out
 _SMOOTHING = 0.3
+_WIDEST_SMOOTHING = 0.15  # of `nearby`
 _RIDGE = 1e-9
 _NEARBY = 0.6  # of the deviation of the first fit
 
@@ -54,7 +55,8 @@ class Rule(NamedTuple):
 
         fixed = lax.stop_gradient(states)
         nudge = jnp.zeros_like(fixed).at[0].set(_SMOOTHING * last_move)
-        width = abs(fit(fixed + nudge)[0] - fit(fixed - nudge)[0]) / 2
+        # Where states move together, nudging one leaves the paths that were fitted, and the fit can be wild.
+        width = jnp.minimum(abs(fit(fixed + nudge)[0] - fit(fixed - nudge)[0]) / 2, _WIDEST_SMOOTHING * self.nearby)
         gain, hedges = fit(states)
         return 1 - smoothing.step(gain, lax.stop_gradient(width)), lax.stop_gradient(hedges)
 
@@ -122,7 +124,7 @@ def fit_rule(chunks: list[Record], sign: float) -> Rule:
 
     records = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *chunks)
     last = jnp.zeros(records.pays.shape[1:]), jnp.zeros(records.shocks.shape[1:])
-    return lax.scan(retreat, last, records, reverse=True)[1]
+    return loops.scan(retreat, last, records, reverse=True)[1]
 
 
 def _gain(rough: Array, fine: Array, nearby: Array) -> Array:
@@ -144,8 +146,10 @@ def _fit(basis: Array, gain: Array, weights: Array) -> tuple[Array, Array]:
     return jnp.stack([rough, fine]), nearby
 
 
-def _never(basis: Array, *_: Array) -> tuple[Array, Array]:
-    return jnp.zeros((2, len(basis))), jnp.zeros(())
+def _never(basis: Array, gain: Array, weights: Array) -> tuple[Array, Array]:
+    """Under `shard_map` its zeros must vary over the same devices as a fit."""
+    zero = jnp.zeros_like(basis[:, 0] * gain[0] * weights[0])
+    return jnp.stack([zero, zero]), zero[0]
 
 
 def _inverse_gram(basis: Array, weighted: Array) -> Array:
