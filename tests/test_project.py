@@ -12,7 +12,9 @@ import jaxpricer as jp
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [
-    pytest.param(page, marks=[pytest.mark.slow] * (page.stem in ("callable", "rates", "simulation")))
+    pytest.param(
+        page, marks=[pytest.mark.slow] * (page.stem in ("batch", "calibration", "callable", "rates", "simulation"))
+    )
     for page in PAGES
     if page.stem != "tutorial"
 ]

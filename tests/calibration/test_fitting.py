@@ -155,6 +155,7 @@ class TestConstantVolatility:
         assert 0 < np.linalg.eigvalsh(fit.model.correlation_matrices()).min() < 0.01
         assert list(fit.parameters.values()) == pytest.approx([0.5, -0.5], abs=0.01)
 
+    @pytest.mark.slow
     def test_the_real_curve_is_stripped_from_year_on_year_rates(self, tmp_path):
         truth = reference_model("Jarrow-Yildirim")
         rates = jp.fair_rate(truth, jp.YearOnYearSwap(strike=0.0, expiry=[2.0, 5.0, 10.0])).rate

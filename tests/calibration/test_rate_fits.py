@@ -60,6 +60,7 @@ def test_a_factor_is_recovered_from_each_kind_of_quote(quoted):
     assert_close(fit.model_price, prices, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_caps_fit_the_foreign_side_and_leave_the_rest():
     model = jp.Hybrid(spot=1.0, volatility=jp.Constant(sigma=0.1), domestic=jp.Rates(rate=0.05), foreign=START)
     terms = {"strike": 0.03, "expiry": [2.0, 5.0, 10.0, 20.0], "period": 0.5}
@@ -222,7 +223,8 @@ def fitted_chain(folder, start):
     return steps
 
 
-@pytest.mark.parametrize("volatility", ["constant", pytest.param("heston", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("volatility", ["constant", "heston"])
+@pytest.mark.slow
 def test_risk_through_the_chain_matches_bumping_and_refitting(tmp_path, volatility):
     shutil.copytree(DESK["model.toml"].parent, tmp_path, dirs_exist_ok=True)
     start = jp.load_model(DESK["model.toml"])

@@ -70,6 +70,7 @@ def test_the_bridge_agrees_with_the_images():
     assert_within_errors(jp.evaluate(BLACK, BARRIERS, "mc"), jp.price(BLACK, BARRIERS))
 
 
+@slow
 def test_the_standard_error_is_the_scatter_between_keys():
     exact = jp.price(BLACK, BARRIERS)
     runs = [jp.evaluate(BLACK, BARRIERS, jp.MonteCarlo(key=key, paths=1024)) for key in range(80)]
@@ -157,6 +158,7 @@ def test_a_callable_prdc_without_coupons_is_a_bermudan_swaption():
     assert_within_errors(note, np.expm1(-0.03) - right.price, allowance=4 * right.error + 3e-5)
 
 
+@slow
 def test_a_bermudan_swaption_with_one_exercise_is_the_european():
     rates = dataclasses.replace(FX.domestic, projection_spread=0.003)
     terms = {"strike": 0.025, "expiry": 3.0, "tenor": 2.0, "period": 2.0, "is_payer": [True, False]}

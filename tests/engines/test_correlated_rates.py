@@ -62,6 +62,7 @@ def test_the_expansion_is_within_one_and_a_half_basis_points_and_within_its_erro
     ],
     ids=["large sigma", "long expiry", "small sigma", "rho of -0.99"],
 )
+@slow
 def test_steep_correlation_matches_simulation(model, expiry):
     options = calls(expiry)
     simulated = jp.evaluate(model, options, jp.MonteCarlo(paths=2**17, steps=max(8, 96 // expiry)))

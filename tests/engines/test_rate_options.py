@@ -180,6 +180,7 @@ call,100,1,,,,
 """
 
 
+@pytest.mark.slow
 def test_files_and_batches_take_them_beside_options(tmp_path):
     trades = write(tmp_path / "trades.csv", TRADES)
     model = write(tmp_path / "model.toml", dataclasses.replace(HYBRID, volatility=jp.Constant(sigma=0.2)))

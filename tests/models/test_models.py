@@ -91,7 +91,8 @@ def test_the_program_does_not_grow_with_the_number_of_pieces():
     assert size(60) <= 1.02 * size(6)
 
 
-@pytest.mark.parametrize("method", [pytest.param("h1hw", marks=pytest.mark.slow), "auto"])
+@pytest.mark.parametrize("method", ["h1hw", "auto"])
+@pytest.mark.slow
 def test_pieces_with_equal_values_change_nothing(method):
     def pieces(value):
         return jp.Piecewise(until=[0.5, 2.0], values=[value] * 3)
@@ -104,6 +105,7 @@ def test_pieces_with_equal_values_change_nothing(method):
     assert_close(cut, jp.price(HYBRID, calls, method), atol=2e-4 if method == "auto" else 1e-6)
 
 
+@pytest.mark.slow
 def test_mercurio_moreni_freezings_are_near_the_unfrozen_simulation():
     plain = reference_model("Mercurio-Moreni")
     model = dataclasses.replace(plain, libor=jp.Libor(sigma=[0.3] * 5, rho_vol=[0.4] * 5, rho_index=[0.6] * 4))

@@ -19,7 +19,7 @@ def central(function, h):
     return np.asarray(8 * (function(h) - function(-h)) - function(2 * h) + function(-2 * h))[()] / (12 * h)
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("h1hw", 1e-10), ("auto", None)])
+@pytest.mark.parametrize(("method", "tolerance"), [("h1hw", 1e-10), pytest.param("auto", None, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("changes", [{}, ZEROS], ids=["ordinary", "zeros"])
 def test_every_greek_matches_differences(method, tolerance, changes):
     model = jp.with_parameters(HYBRID, changes)
@@ -92,7 +92,9 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "product", "method"),
     [
-        pytest.param(HESTON, jp.ForwardStart(strike=[0.9, 1.2], start=1.0, expiry=3.0), "auto", id="forward start"),
+        pytest.param(
+            HESTON, jp.ForwardStart(strike=[0.9, 1.2], start=1.0, expiry=3.0), "auto", id="forward start", marks=slow
+        ),
         pytest.param(HESTON, jp.Digital(strike=[90.0, 120.0], expiry=2.0), "auto", id="digital", marks=slow),
         pytest.param(ORNSTEIN, CALLS, "auto", id="schobel-zhu", marks=slow),
         pytest.param(HYBRID, jp.Performance(strike=[0.9, 1.2], start=1.0, expiry=3.0), "h1hw", id="ratio", marks=slow),
