@@ -16,6 +16,7 @@ from .market.conventions import SwapConventions as SwapConventions
 from .models.gaussian import GaussianRates as GaussianRates
 from .models.hybrid import Hybrid as Hybrid
 from .models.jumps import Jumps as Jumps
+from .models.leverage import Leverage as Leverage
 from .models.mercurio_moreni import Forwards as Forwards
 from .models.mercurio_moreni import Libor as Libor
 from .models.mercurio_moreni import MercurioMoreni as MercurioMoreni

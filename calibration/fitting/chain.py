@@ -11,10 +11,10 @@ import numpy as np
 import polars as pl
 from jax import Array
 
-from calibration.fitting.adjoint import FitRisk, back_through_fit
+from calibration.fitting.adjoint import FitRisk
 from calibration.fitting.bootstrap import Curves, pillar_names, risk_to_instruments
 from calibration.fitting.result import Fit
-from calibration.fitting.risk import QuoteRisk, as_quote_risk, solution_of, value_and_gradient
+from calibration.fitting.risk import QuoteRisk, as_quote_risk, back_through, solution_of, value_and_gradient
 from calibration.quotes.smiles import FxTimes
 from jaxpricer import Model, Product, parameters
 from jaxpricer.core import InputError
@@ -71,7 +71,7 @@ def trace_back(steps: Sequence[Curves | Fit], book: Product | Iterable[Product])
     solutions = [solution_of(fit) for fit in fits]
     earlier = _found_before_each(steps)
     assert steps[-1].model is not None
-    value, gradient = value_and_gradient(steps[-1].model, book, solutions[-1].objective.method if fits else "auto")
+    value, gradient = value_and_gradient(steps[-1].model, book, solutions[-1].method if fits else "auto")
     rows: list[_Row] = []
     last = QuoteRisk(value, np.zeros(0), {})
     for step, before in zip(steps[::-1], earlier[::-1], strict=True):
@@ -79,7 +79,7 @@ def trace_back(steps: Sequence[Curves | Fit], book: Product | Iterable[Product])
             rows = _curve_rows(step, gradient) + rows
             continue
         held = [name for name in before if name in gradient and name not in step.parameters]
-        risk = back_through_fit(solution_of(step), gradient, held)
+        risk = back_through(step, gradient, held)
         if step is steps[-1]:
             last = as_quote_risk(step, value, risk)
         own_rows, through_strikes = _fit_rows(step, risk, before)

@@ -4,17 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibration.fitting import robust
+from calibration.fitting import notices, robust
 from calibration.fitting.objective import WALL_MARGIN, Objective, TrueErrors
 from calibration.fitting.result import Fit, Solution
 from calibration.fitting.rounds import Round, Rounds
 from calibration.fitting.space import is_correlation
-from calibration.quotes import Quotes
 from calibration.quotes.curves import strip_real_curve
 from jaxpricer import Model, parameters, with_parameters
 
 _LEAST_NOISE = 0.01  # volatility points: with no residual to go by, 1 bp decides what is identified
-_MOST_QUOTES_NAMED = 5
 _FEW_QUOTES = 0.02  # of all
 _NOTABLE_ERROR = 0.01
 
@@ -34,30 +32,23 @@ def conclude(rounds: Rounds, interrupted: bool = False) -> Fit:
     lost = np.flatnonzero(np.isnan(true.errors[: len(quotes)]) & (quotes.weight > 0))
     outliers = np.flatnonzero(best.adjustments.trust[: len(quotes)] < robust.OUTLIER_TRUST)
 
-    notices = []
-    if len(lost):
-        notices.append(
-            f"{len(lost)} of {len(quotes)} quotes have no volatility under the fitted model, and each counts as off by "
-            f"all of its own: {_name_quotes(quotes, lost)}. If they are not meant to be fitted, filter them out"
-        )
-    if len(outliers):
-        notices.append(
-            f"the robust loss gave little weight to {len(outliers)} of the quotes: {_name_quotes(quotes, outliers)}"
-        )
+    found = notices.on_quotes(quotes, lost, outliers)
     if not rounds.is_robust and len(worst := _dominant(true.errors[: len(quotes)] * (quotes.weight > 0))):
-        notices.append(
-            f"{len(worst)} of the quotes make most of the error: {_name_quotes(quotes, worst)}. If they are junk, the "
-            "robust loss (--loss robust) discounts them"
+        found.append(
+            f"{len(worst)} of the quotes make most of the error: {notices.name_quotes(quotes, worst)}. If they are "
+            "junk, the robust loss (--loss robust) discounts them"
         )
     if interrupted:
-        notices.append("the fit was interrupted, and this is its best model so far")
+        found.append(notices.INTERRUPTED)
     elif not best.descent.converged:
-        notices.append("the optimiser stopped short of a minimum; try more iterations or starts")
+        found.append("the optimiser stopped short of a minimum; try more iterations or starts")
     if not interrupted and not rounds.is_settled:
-        notices.append("the correction from the fast approximation to the true model did not settle")
+        found.append("the correction from the fast approximation to the true model did not settle")
     has_converged = best.descent.converged and rounds.is_settled and not true.repriced.status.any() and not len(lost)
     values = parameters(model)
     names = np.array(objective.names)
+    may_be_levered = notices.can_be_levered(model, quotes) and not rounds.precedes_leverage
+    found += notices.on_bounds({name: float(values[name]) for name in names[is_bound].tolist()}, may_be_levered)
     return Fit(
         model=model,
         quotes=quotes,
@@ -72,7 +63,7 @@ def conclude(rounds: Rounds, interrupted: bool = False) -> Fit:
         unidentified=tuple(names[uncertainty.is_unidentified].tolist()),
         outliers=tuple(outliers.tolist()),
         interrupted=interrupted,
-        notices=tuple(notices),
+        notices=tuple(found),
         _solution=Solution(objective, best, is_bound),
     )
 
@@ -84,11 +75,6 @@ def _dominant(errors: np.ndarray) -> np.ndarray:
     count = np.searchsorted(np.cumsum(squares[order]), squares.sum() / 2) + 1
     is_notable = count <= _FEW_QUOTES * len(errors) and squares.max() > _NOTABLE_ERROR**2
     return order[: count if is_notable else 0]
-
-
-def _name_quotes(quotes: Quotes, rows: np.ndarray) -> str:
-    named = [quotes.kind.describe(row) for row in rows[:_MOST_QUOTES_NAMED]]
-    return ", ".join(named) + (", ..." if len(rows) > len(named) else "")
 
 
 def _on_bounds(objective: Objective, best: Round, model: Model) -> np.ndarray:

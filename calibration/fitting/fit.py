@@ -3,36 +3,40 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import optax
 
 from calibration.fitting import structure
 from calibration.fitting.conclusion import conclude
+from calibration.fitting.leverage.ordinary import OrdinaryRounds, within_ordinary_ranges
+from calibration.fitting.leverage.stage import DEFAULT_PATHS, Settings, fit_leverage
+from calibration.fitting.notices import can_be_levered
 from calibration.fitting.objective import Objective
+from calibration.fitting.per_expiry import Progress, per_expiry
 from calibration.fitting.result import Fit, FitInterrupted
 from calibration.fitting.rounds import Rounds
 from calibration.fitting.space import Penalty, Space, matching
 from calibration.fitting.start import starting_points
 from calibration.quotes import Quotes
 from calibration.quotes.curves import on_quoted_curves
-from jaxpricer import Model, Rates, parameters
+from jaxpricer import Hybrid, Model, Rates, parameters
 from jaxpricer.core import NON_NEGATIVE, InputError, as_numbers, check_count, unknown
+from jaxpricer.core.node import with_fields
 from jaxpricer.engines import Method
 from jaxpricer.models import Parameter, describe_parameters
 from jaxpricer.verbs import Pricer
+from jaxpricer.verbs.pricer import as_model
 
-FITS = ("constant", "per-expiry", "term-structure")
+FITS = ("constant", "per-expiry", "term-structure", "leverage")
 LOSSES = ("squares", "robust")
 
 # The smoothness, in bp, by which a new term structure is let go, which keeps it out of wild local minima. New jumps
 # start with a term structure of their own, which the stiffest would flatten.
 _WARM_UP_SMOOTHNESS = (300.0, 30.0)
 _WARM_UP_SMOOTHNESS_WITH_JUMPS = (30.0,)
-
-Progress = Callable[[str], None]
+_LEAST_PATHS = 1024
 
 
 def calibrate(
@@ -53,21 +57,24 @@ def calibrate(
     max_iterations: int | None = None,
     progress: Progress = lambda _: None,
     loss: str = "squares",
+    mixing: float = 1.0,
+    paths: int | None = None,
 ) -> Fit:
     """Minimise the weighted mean square of the errors in implied volatility.
 
     Args:
         model: The start, and all that is not fitted. For quotes on interest rates, a `Rates` will do.
         quotes: Such as those of `load_quotes`.
-        method: By which the fitted model is repriced. Any but simulation.
+        method: By which the fitted model is repriced, or before a leverage its first stage. Any but simulation.
         fit: "constant" keeps the model's structure; "per-expiry" fits a model to each expiry; "term-structure" gives
-            one model a piece for each expiry.
+            one model a piece for each expiry; "leverage" fits ordinary parameters, and then a `Leverage` by simulation.
         jumps: Whether to fit the jumps too, adding them if the model has none.
         free: Dotted names, or their prefixes, such as "d1". By default the volatility's; or for quotes on
             interest rates, their side's factors and the correlations among those.
-        fixed: Taken out of the free ones.
+        fixed: Taken out of the free ones. With `["volatility"]`, a leverage is fitted over the model as it stands.
         bounds: `(low, high)` by name or prefix, in place of those that the fields declare.
-        smoothness: The error, in bp, that a typical step of a factor e between neighbouring pieces is worth.
+        smoothness: The error, in bp, that a typical step of a factor e between neighbouring pieces is worth. For a
+            leverage, that which a roughness of 1 is worth; with 0, the quotes' own noise decides.
         pull: The same for a typical move away from `prior`.
         prior: Yesterday's model. By default the start.
         starts: How many to run together: the model, one read off the quotes, and seeded ones around that.
@@ -76,6 +83,8 @@ def calibrate(
         max_iterations: For each descent. By default 300, or 5,000 with an optimiser of your own.
         progress: Is told what is being done, and each round's rms error as `Fit.rmse` measures it.
         loss: "squares"; or "robust", for Cauchy's loss, under which a few junk quotes hardly move the fit.
+        mixing: The factor on the volatility's `sigma` before a leverage is fitted. With 0 it is a local volatility.
+        paths: On which a leverage is fitted: by default 1,048,576. Its errors are measured on half as many others.
 
     Returns:
         The fitted model, its errors, and how far to trust them.
@@ -96,10 +105,11 @@ def calibrate(
     for what, choice, choices in (("fit", fit, FITS), ("loss", loss, LOSSES)):
         if choice not in choices:
             raise unknown(what, choice, choices)
-    pricer = Pricer(model, method)
-    model = pricer.model
-    if pricer.simulation:
-        raise InputError("calibration needs derivatives, which simulation refuses; choose a Fourier method")
+    given = as_model(model)
+    second_stage = _leverage_settings(given, quotes, fit, mixing, paths)
+    model = _without_leverage(given, quotes, fit)
+    if Pricer(model, method).simulation:
+        raise InputError("calibration takes its derivatives from Fourier prices, not simulation; choose such a method")
     if max_iterations is None:
         max_iterations = 300 if optimiser is None else 5000
     check_count("starts", starts, 1)
@@ -114,6 +124,29 @@ def calibrate(
     is_restructured = parameters(model).keys() != parameters(on_market).keys()
     model, chosen = _free_parameters(model, quotes, free, fixed, jumps, has_pieces)
     notices += _what_is_held(on_market, quotes, chosen, is_default=free is None and not fixed)
+
+    def finished(result: Fit | None) -> Fit:
+        """With a leverage, if one is asked for."""
+        if second_stage is not None and not (result and result.interrupted):
+            settings = second_stage._replace(smoothness=smoothness / 1e4 or None, is_robust=loss == "robust")
+            result = fit_leverage(
+                as_model(model) if result is None else result._any_model, quotes, result, settings, progress
+            )
+        assert result is not None
+        if quotes.kind.fits_rates and given.is_levered:
+            result = _with_old_leverage(result, given)
+        result = dataclasses.replace(result, notices=(*notices, *result.notices))
+        if result.interrupted:
+            raise FitInterrupted(result)
+        progress(f"finished: rms error {1e4 * result.rmse:.2f} bp")
+        return result
+
+    if not chosen and second_stage is not None:
+        return finished(None)
+    if not chosen:
+        raise InputError("no parameter is free")
+    if second_stage is not None:
+        model, chosen = within_ordinary_ranges(model, chosen)
     space = Space.of(model, chosen, bounds or {})
     prior = model if prior is None else _with_pieces(prior, quotes, ends, jumps)
     centre = space.point_of(prior, [parameter.name for parameter in chosen])
@@ -126,7 +159,8 @@ def calibrate(
     def fit_to(some: Quotes, tell: Progress) -> Fit:
         objective = Objective(model, some, chosen, space, penalty, method, optimiser)
         points = starting_points(model, some, chosen, space, starts)
-        rounds = Rounds(objective, points, max_iterations, is_robust=loss == "robust")
+        kind = Rounds if second_stage is None else OrdinaryRounds
+        rounds = kind(objective, points, max_iterations, is_robust=loss == "robust")
         try:
             rounds.run(warm_ups, tell)
             return conclude(rounds)
@@ -136,12 +170,44 @@ def calibrate(
                 raise
             return conclude(rounds, interrupted=True)
 
-    result = _per_expiry(quotes, fit_to, progress) if fit == "per-expiry" else fit_to(quotes, progress)
-    result = dataclasses.replace(result, notices=(*notices, *result.notices))
-    if result.interrupted:
-        raise FitInterrupted(result)
-    progress(f"finished: rms error {1e4 * result.rmse:.2f} bp")
-    return result
+    return finished(per_expiry(quotes, fit_to, progress) if fit == "per-expiry" else fit_to(quotes, progress))
+
+
+def _leverage_settings(model: Model, quotes: Quotes, fit: str, mixing: float, paths: int | None) -> Settings | None:
+    """Checked before the first stage has taken any time."""
+    if fit != "leverage":
+        if mixing != 1 or paths is not None:
+            raise InputError(f"mixing and paths are for the fit 'leverage', but the fit is {fit!r}")
+        return None
+    if not can_be_levered(model, quotes):
+        raise InputError("a leverage is fitted to the calls and puts of a hybrid model, with a spot and a volatility")
+    assert isinstance(model, Hybrid)
+    if np.ndim(as_numbers("mixing", mixing, NON_NEGATIVE)):
+        raise InputError(f"mixing is {mixing!r}, but must be one number")
+    model.volatility.mixed(mixing)
+    paths = DEFAULT_PATHS if paths is None else paths
+    check_count("paths", paths, _LEAST_PATHS)
+    return Settings(float(mixing), paths)
+
+
+def _without_leverage(model: Model, quotes: Quotes, fit: str) -> Model:
+    if not model.is_levered:
+        return model
+    if fit != "leverage" and not quotes.kind.fits_rates:
+        raise InputError(
+            f"the model has a leverage, which the Fourier prices of the fit {fit!r} cannot take; choose the fit "
+            "'leverage', which finds a new one, or remove it from the model"
+        )
+    return with_fields(model, leverage=None)
+
+
+def _with_old_leverage(fit: Fit, given: Model) -> Fit:
+    """It has no part in a fit of the rates, and is carried through."""
+    assert isinstance(given, Hybrid)
+    slices = {expiry: _with_old_leverage(part, given) for expiry, part in fit.slices.items()}
+    model = None if fit.model is None else with_fields(fit.model, leverage=given.leverage)
+    notice = "the model's leverage was fitted under the rates as they were; fit it again"
+    return dataclasses.replace(fit, model=model, slices=slices, notices=(*fit.notices, notice))
 
 
 def _meet_the_market(given: Model, quotes: Quotes) -> tuple[Model, Quotes, list[str]]:
@@ -210,47 +276,4 @@ def _free_parameters(
         names += matching(model, ["foreign.zc_swap_rates"]).names
     held = matching(model, fixed).names
     chosen = [parameter for name, parameter in describe_parameters(model).items() if name in names and name not in held]
-    if not chosen:
-        raise InputError("no parameter is free")
     return model, chosen
-
-
-def _per_expiry(quotes: Quotes, fit_to: Callable[[Quotes, Progress], Fit], progress: Progress) -> Fit:
-    """After an interruption, the expiries that were not reached have no volatility, and count as such."""
-    slices: dict[float, Fit] = {}
-    market_vol, model_vol, model_price = np.full((3, len(quotes)), np.nan)
-    outliers: list[int] = []
-    interrupted = False
-    for expiry in np.unique(quotes.expiry[quotes.weight > 0]).tolist():
-        rows = np.flatnonzero(quotes.expiry == expiry)
-        try:
-            part = fit_to(quotes._subset(rows), functools.partial(_tell_of_expiry, progress, expiry))
-        except KeyboardInterrupt:
-            if not slices:
-                raise
-            interrupted = True
-            break
-        slices[expiry] = part
-        market_vol[rows] = part.market_vol
-        model_vol[rows] = part.model_vol
-        model_price[rows] = part.model_price
-        outliers += rows[list(part.outliers)].tolist()
-        if interrupted := part.interrupted:
-            break
-    return Fit(
-        model=None,
-        quotes=quotes,
-        market_vol=market_vol if quotes.vol is None else quotes.vol,
-        model_vol=model_vol,
-        model_price=model_price,
-        converged=not interrupted and all(part.converged for part in slices.values()),
-        iterations=sum(part.iterations for part in slices.values()),
-        outliers=tuple(sorted(outliers)),
-        interrupted=interrupted,
-        slices=slices,
-        notices=tuple(f"expiry {expiry:.4g}: {notice}" for expiry, part in slices.items() for notice in part.notices),
-    )
-
-
-def _tell_of_expiry(progress: Progress, expiry: float, text: str) -> None:
-    progress(f"expiry {expiry:.4g}: {text}")

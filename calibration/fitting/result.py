@@ -7,12 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibration.fitting.leverage.descent import Descent
+from calibration.fitting.leverage.smiles import Smiles
 from calibration.fitting.objective import Objective
 from calibration.fitting.rounds import Round
 from calibration.quotes import Quotes
 from calibration.quotes.kind import counted_errors, root_mean_square
 from jaxpricer import Model, Variance
 from jaxpricer.core import knots_of, value_at
+from jaxpricer.engines import Method
 
 
 class Solution(NamedTuple):
@@ -21,6 +24,24 @@ class Solution(NamedTuple):
     objective: Objective
     last_round: Round
     is_bound: np.ndarray
+
+    @property
+    def method(self) -> Method:
+        """By which a book is valued."""
+        return self.objective.method
+
+
+class LeverageSolution(NamedTuple):
+    """The same, of a fit in two stages."""
+
+    first: Fit | None
+    mixing: float
+    descent: Descent
+    smiles: Smiles
+
+    @property
+    def method(self) -> Method:
+        return "auto"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,16 +56,19 @@ class Fit:
         market_vol: Each quote's volatility; for a price, its flat one on the model's forwards.
         model_vol: The fitted model's, repriced by the method that was asked for. NaN where it has none.
         model_price: The fitted model's price for a unit of notional; for a vanilla, that of the call.
+        model_vol_error: The standard error of each `model_vol`, where a leverage has it simulated; otherwise None.
         converged: Whether no step can gain more, the correction has settled, and every quote has a volatility.
         iterations: Of the optimiser, over all rounds.
         parameters: The free ones, by dotted name.
-        standard_errors: From the residuals' size and the Jacobian. NaN on a bound, or with too few quotes.
+        standard_errors: From the residuals' size and the Jacobian. NaN on a bound, with too few quotes, or with a
+            leverage, which can make up for any parameter.
         on_bounds: The names of those that ended on one.
         unidentified: Those that could move by a factor of about e, or across most of a correlation's range, within
             the noise.
         outliers: With the robust loss, the numbers of the quotes that kept less than a tenth of their weight.
         interrupted: Whether the fit was stopped, so that this is only the best so far.
         slices: For a fit per expiry, each expiry's own.
+        unlevered: For a fit of a leverage, its first stage, before any mixing. None if all of that was held.
         notices: What a user should know of the quotes and of the fit.
 
     Examples:
@@ -61,6 +85,7 @@ class Fit:
     market_vol: np.ndarray
     model_vol: np.ndarray
     model_price: np.ndarray
+    model_vol_error: np.ndarray | None = None
     converged: bool
     iterations: int
     parameters: dict[str, float] = dataclasses.field(default_factory=dict)
@@ -70,8 +95,9 @@ class Fit:
     outliers: tuple[int, ...] = ()
     interrupted: bool = False
     slices: dict[float, Fit] = dataclasses.field(default_factory=dict)
+    unlevered: Fit | None = None
     notices: tuple[str, ...] = ()
-    _solution: Solution | None = dataclasses.field(default=None, repr=False)
+    _solution: Solution | LeverageSolution | None = dataclasses.field(default=None, repr=False)
 
     @property
     def errors(self) -> np.ndarray:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from calibration.fitting.adjoint import FitRisk, back_through_fit
-from calibration.fitting.result import Fit, Solution
+from calibration.fitting.leverage.adjoint import back_through_both
+from calibration.fitting.result import Fit, LeverageSolution, Solution
 from jaxpricer import Model, PricingError, Product, Status, parameters
 from jaxpricer.core import InputError
 from jaxpricer.engines import Method
@@ -39,7 +40,8 @@ def quote_risk(fit: Fit, book: Product | Iterable[Product]) -> QuoteRisk:
     """A book's risk to the quotes, by the implicit function theorem on the fit's condition of optimality.
 
     Nothing is fitted again. A parameter on a bound is taken to stay there, which is right for every bump small enough
-    to leave the bound in force. Combinations that the quotes cannot identify are held, as is a robust loss's scale.
+    to leave the bound in force. Combinations that the quotes cannot identify are held, as are a robust loss's scale
+    and the strengths of the penalties that a fit of a leverage chooses.
 
     Args:
         fit: One that has converged, and has one model.
@@ -58,11 +60,18 @@ def quote_risk(fit: Fit, book: Product | Iterable[Product]) -> QuoteRisk:
     """
     solution = solution_of(fit)
     assert fit.model is not None
-    value, gradient = value_and_gradient(fit.model, book, solution.objective.method)
-    return as_quote_risk(fit, value, back_through_fit(solution, gradient, held=()))
+    value, gradient = value_and_gradient(fit.model, book, solution.method)
+    return as_quote_risk(fit, value, back_through(fit, gradient, held=()))
 
 
-def solution_of(fit: Fit) -> Solution:
+def back_through(fit: Fit, gradient: Mapping[str, float], held: Sequence[str]) -> FitRisk:
+    solution = solution_of(fit)
+    if isinstance(solution, LeverageSolution):
+        return back_through_both(solution, gradient, held)
+    return back_through_fit(solution, gradient, held)
+
+
+def solution_of(fit: Fit) -> Solution | LeverageSolution:
     if fit.model is None or fit._solution is None:
         raise InputError("a fit per expiry has no one model to value a book; take the risk of each of its slices")
     if not fit.converged:

@@ -36,6 +36,8 @@ class Round(NamedTuple):
 class Rounds:
     """One fit's progress, which an interruption leaves readable."""
 
+    precedes_leverage = False
+
     def __init__(self, objective: Objective, starts: np.ndarray, max_iterations: int, is_robust: bool) -> None:
         self.objective = objective
         self.starts = starts

@@ -133,12 +133,16 @@ class QuoteKind(abc.ABC):
         level = 0.01 if self.quotes.vol is None else float(np.median(self.quotes.vol))
         return SmileLevels(level, level)
 
+    @property
+    def usual_kappa(self) -> float:
+        """A mean reversion of the volatility that suits the expiries."""
+        return float(np.clip(2 / np.sqrt(np.median(self.quotes.expiry)), 0.2, 4))
+
     def suggested_start(self, model: Model) -> dict[str, float]:
         """Values, by name or prefix, from which to fit these quotes."""
         levels = self.levels(model)
-        kappa = float(np.clip(2 / np.sqrt(np.median(self.quotes.expiry)), 0.2, 4))
         rho = float(np.clip(4 * levels.skew, -0.7, 0.7))
-        return model.suggested_start(SmileSummary(levels.short_vol, levels.long_vol, kappa, rho))
+        return model.suggested_start(SmileSummary(levels.short_vol, levels.long_vol, self.usual_kappa, rho))
 
     def arbitrage_notices(self, model: Model) -> list[str]:
         """What no model can fit. By default nothing is looked for."""

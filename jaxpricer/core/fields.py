@@ -17,6 +17,8 @@ class Role(enum.Enum):
     """In years. A table may give it as a tenor or a date, and it is no parameter of a model."""
     INDEX_LEVEL = enum.auto()
     """In units of the index, so never a percentage."""
+    KNOT = enum.auto()
+    """A level of the index at which a function is given. It is no parameter of a model."""
     CURVE = enum.auto()
     """A rate or a pillar of today's curves."""
     SKEW = enum.auto()
@@ -54,6 +56,7 @@ class Field(NamedTuple):
     is_flag: bool = False
     is_static: bool = False
     part_type: type | None = None
+    is_table: bool = False
 
     @property
     def is_required(self) -> bool:
@@ -71,6 +74,7 @@ def number(
     is_list: bool = False,
     role: Role = Role.ORDINARY,
     search: Search = ANYWHERE,
+    is_table: bool = False,
 ) -> Any:
     """Declare a numeric field.
 
@@ -81,8 +85,10 @@ def number(
         is_list: Whether one model holds a list of them, along the last axis.
         role: What it is, where that matters to a reader or to calibration.
         search: Calibration's default bounds.
+        is_table: Whether one model holds rows of them, which may differ in length.
     """
-    return _declare(default, Field(allowed=allowed, piecewise=piecewise, is_list=is_list, role=role, search=search))
+    field = Field(allowed=allowed, piecewise=piecewise, is_list=is_list, role=role, search=search, is_table=is_table)
+    return _declare(default, field)
 
 
 def flag(*, default: bool) -> Any:

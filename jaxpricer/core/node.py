@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxpricer.core.errors import InputError
 from jaxpricer.core.fields import Field, fields_of, flag, number, part, static
-from jaxpricer.core.ranges import as_flags, as_numbers
+from jaxpricer.core.ranges import as_flags, as_numbers, as_rows
 from jaxpricer.core.types import Values
 
 _LINE_WIDTH = 100
@@ -95,6 +95,8 @@ def _converted(field: Field, value: object) -> object:
         return _checked_part(field, field.part_type, value)
     if field.allowed is None:
         return value
+    if field.is_table:
+        return as_rows(field.name, value, field.allowed)
     if field.piecewise and isinstance(value, Node):
         for values in jax.tree.leaves(value):
             as_numbers(field.name, values, field.allowed)

@@ -16,7 +16,21 @@ from jaxpricer.core.ranges import POSITIVE, as_numbers, check_increasing, check_
 from jaxpricer.core.types import ArrayLike, Numbers, Times, Values, is_traced, namespace
 
 
-class Piecewise(Node):
+class Pieces(Node):
+    """Anything that changes at knots in time, on which a simulation's steps must end."""
+
+    until: Times = static()
+
+    def check(self) -> None:
+        if is_traced(self.until):
+            raise InputError("until is traced, but knots must be concrete")
+        knots = as_numbers("until", self.until, POSITIVE)
+        if np.shape(knots) != (0,):
+            check_increasing("until", knots)
+        self._store("until", tuple(knots.tolist()))
+
+
+class Piecewise(Pieces):
     """A parameter that is `values[i]` up to `until[i]` years, and its last value from then on.
 
     The knots are structure, like an array's shape: new values compile nothing, and new knots compile once.
@@ -31,17 +45,11 @@ class Piecewise(Node):
         Constant(sigma=Piecewise(until=[1.0, 5.0], values=[0.3, 0.2, 0.15]))
     """
 
-    until: Times = static()
     values: Numbers = number(is_list=True)
 
     def check(self) -> None:
-        if is_traced(self.until):
-            raise InputError("until is traced, but knots must be concrete")
-        knots = as_numbers("until", self.until, POSITIVE)
-        if np.shape(knots) != (0,):
-            check_increasing("until", knots)
-        check_length("values", self.values, len(knots) + 1, "one more than until")
-        self._store("until", tuple(knots.tolist()))
+        super().check()
+        check_length("values", self.values, len(self.until) + 1, "one more than until")
 
 
 TimeDependent: TypeAlias = ArrayLike | Piecewise
@@ -49,8 +57,13 @@ TimeDependent: TypeAlias = ArrayLike | Piecewise
 
 def knots_of(tree: object) -> np.ndarray:
     """The times at which any parameter in the tree changes."""
-    leaves = jax.tree.leaves(tree, is_leaf=lambda item: isinstance(item, Piecewise))
-    return np.unique([knot for leaf in leaves if isinstance(leaf, Piecewise) for knot in leaf.until])
+    leaves = jax.tree.leaves(tree, is_leaf=lambda item: isinstance(item, Pieces))
+    return np.unique([knot for leaf in leaves if isinstance(leaf, Pieces) for knot in leaf.until])
+
+
+def piece_at(until: tuple[float, ...], time: Values | float) -> Values:
+    """The number of the piece that holds each time."""
+    return sum((knot < time for knot in until), namespace(time).zeros(np.shape(time), int))
 
 
 def value_at(parameter: TimeDependent, time: Values | float) -> Array:
@@ -58,8 +71,7 @@ def value_at(parameter: TimeDependent, time: Values | float) -> Array:
     xp = namespace(parameter, time)
     if not isinstance(parameter, Piecewise):
         return xp.broadcast_to(parameter, np.shape(time))
-    piece = sum((knot < time for knot in parameter.until), np.zeros(np.shape(time), int))
-    return xp.asarray(parameter.values)[piece]
+    return xp.asarray(parameter.values)[piece_at(parameter.until, time)]
 
 
 def on_pieces(parameter: TimeDependent, knots: np.ndarray, piece: Values) -> Array:

@@ -57,6 +57,16 @@ def as_numbers(name: str, value: object, allowed: Range = FINITE) -> Array:
     return _frozen(array)
 
 
+def as_rows(name: str, value: object, allowed: Range = FINITE) -> tuple[Array, ...]:
+    """A list of lists, none of them empty, each as `as_numbers` gives it."""
+    is_array = isinstance(value, np.ndarray | Array) and value.ndim > 0
+    listed = list(value) if is_array or isinstance(value, list | tuple) else [value]  # type: ignore[call-overload]
+    rows = tuple(as_numbers(f"{name}.{n}", row, allowed) for n, row in enumerate(listed))
+    if any(row.ndim != 1 or not row.size for row in rows):
+        raise InputError(f"{name} is {value!r}, but must be a list of lists of at least one number")
+    return rows
+
+
 def as_flags(name: str, value: object) -> Array:
     """`value` as booleans, which may be given as 0 and 1."""
     if is_traced(value):

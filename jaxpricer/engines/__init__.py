@@ -7,6 +7,7 @@ from jaxpricer.engines.fourier.sketch import Sketch
 from jaxpricer.engines.gaussian.run import RateBook
 from jaxpricer.engines.gaussian.valuation import value_options
 from jaxpricer.engines.methods import Method
+from jaxpricer.engines.simulation.surface.run import SurfaceRun
 from jaxpricer.engines.tiling import TileSizes, arrange
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "OptionRows",
     "RateBook",
     "Sketch",
+    "SurfaceRun",
     "TileSizes",
     "arrange",
     "value_options",

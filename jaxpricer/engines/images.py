@@ -28,7 +28,7 @@ _CLUSTERING = 4  # the power that draws the nodes towards today, when a near bar
 
 def has_closed_form(model: Model) -> bool:
     """By its structure: one constant volatility, flat curves, and nothing else."""
-    if type(model) is not Hybrid or type(model.volatility) is not Constant:
+    if type(model) is not Hybrid or type(model.volatility) is not Constant or model.is_levered:
         return False
     is_flat = model.domestic.rate is not None and model.foreign.rate is not None
     return is_flat and not model.factors and model.jumps is None and not len(knots_of(model))

@@ -136,7 +136,7 @@ def _build_field(field: Field, value: object, path: str) -> object:
         return [_build(field.part_type, item, f"{path}.{n}") for n, item in enumerate(value)]
     if field.piecewise and isinstance(value, Mapping):
         return _build(Piecewise, value, path)
-    if not field.is_static and field.part_type is None:
+    if not field.is_static and not field.is_table and field.part_type is None:
         _check_one_model(value, path, field.is_list)
     return value
 
@@ -216,7 +216,13 @@ def _entries(node: Node) -> Document:
 
 
 def _assignments(node: Node) -> list[str]:
-    return [f"{key} = {_literal(value)}" for key, value in _entries(node).items()]
+    tables = {field.name for field in fields_of(node) if field.is_table}
+    return [f"{key} = {_rows(value) if key in tables else _literal(value)}" for key, value in _entries(node).items()]
+
+
+def _rows(table: object) -> str:
+    assert isinstance(table, tuple)
+    return "[\n" + "".join(f"    {_literal(row)},\n" for row in table) + "]"
 
 
 def _literal(value: object) -> str:

@@ -176,6 +176,11 @@ class Model(Node):
     def spot_or_one(self) -> Array | float:
         return 1.0 if self.spot is None else self.spot
 
+    @property
+    def is_levered(self) -> bool:
+        """Whether its volatility depends on the index's level, so that only simulation prices the index's options."""
+        return False
+
     def log_growth(self, time: Values) -> Array:
         """The log of the forward over spot. It compiles nothing for concrete values."""
         return self.foreign.log_discount(time, self.domestic) - self.domestic.log_discount(time)

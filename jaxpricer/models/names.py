@@ -41,7 +41,7 @@ class _Visitor(NamedTuple):
 
 
 def parameters(model: Model) -> dict[str, Array]:
-    """Every number of a model but its times. Greeks, calibration and scenarios use the same names.
+    """Every number of a model but its times and knots. Greeks, calibration and scenarios use the same names.
 
     Args:
         model: A model, or the tree of sensitivities that `jax.grad` makes of one.
@@ -157,8 +157,10 @@ def _visit(node: SomeNode, prefix: str, visitor: _Visitor) -> SomeNode:
             changes[field.name] = _visit(value, f"{name}.", visitor)
         elif field.part_type is not None and field.is_list:  # the factors, by their side's initial
             changes[field.name] = tuple(_visit(item, f"{name[0]}{n}.", visitor) for n, item in enumerate(value, 1))
-        elif field.allowed is None or value is None or field.role is Role.TIME:
+        elif field.allowed is None or value is None or field.role in (Role.TIME, Role.KNOT):
             continue
+        elif field.is_table:
+            changes[field.name] = tuple(_visit_list(f"{name}.{n}", row, field, visitor) for n, row in enumerate(value))
         elif field.is_list:
             changes[field.name] = _visit_list(name, value, field, visitor)
         else:

@@ -21,7 +21,7 @@ import calibration
 import jaxpricer as jp
 from jaxpricer.cli import example_files
 from jaxpricer.core import Role, number
-from jaxpricer.engines.simulation.contracts import normals
+from jaxpricer.engines.simulation import normals
 from jaxpricer.files.model_file import from_document
 from jaxpricer.products import Event, dates_back_from
 

@@ -40,6 +40,7 @@ class State(NamedTuple):
     last_jump: Array
     last_variance: Array
     """Of the index's log over the last step, without its jumps."""
+    time: Array
 
 
 class _Normals(NamedTuple):
@@ -69,12 +70,13 @@ class HybridDynamics(Dynamics[State]):
         extra = 0 if is_lean else self.count
         self.rows = [1, 1, self.count, extra, min(extra, 1), 2 if model.jumps else 0]
         self.normals = sum(self.rows)
+        self.slices = None if model.leverage is None else model.leverage.slices()
 
     def start(self, paths: int) -> State:
         zero = jnp.zeros(paths)
         no_rates = jnp.zeros((self.count, paths))
         rates = _RatesState(no_rates, no_rates, jnp.zeros((2 * self.count, 2 * self.count)))
-        return State(zero + self.model.volatility.initial_state(), zero, rates, zero + 1, zero, zero)
+        return State(zero + self.model.volatility.initial_state(), zero, rates, zero + 1, zero, zero, jnp.zeros(()))
 
     def least_steps(self, time: Array) -> Array:
         needs = self.model.volatility.least_steps(time), self.model.jumps.least_steps(time) if self.model.jumps else 0
@@ -82,13 +84,18 @@ class HybridDynamics(Dynamics[State]):
 
     def stepper(self, time: Array, dt: Array) -> Callable[[State, Array], State]:
         model = self.model
-        scale = value_at(model.volatility.multiplier, time)
+        multiplier = value_at(model.volatility.multiplier, time)
         rho = value_at(model.volatility.index_correlation, time)
         rates = _RatesStep(self, time, dt, rho) if self.count else None
+        own_slice = None if self.slices is None else self.slices.at(time)
         edges = np.cumsum([0, *self.rows])
 
-        def step(state: State, drawn: Array) -> State:
-            normals = _Normals._make(drawn[first:last] for first, last in itertools.pairwise(edges))
+        def diffuse(state: State, normals: _Normals) -> State:
+            scale = multiplier
+            if own_slice is not None:
+                deviation = multiplier * abs(model.volatility.level(state.volatility)) * jnp.sqrt(dt)
+                leverage = materialise(own_slice.over_step(self._log_index_halfway(state, dt), deviation))
+                scale = multiplier * leverage.factor
             time_step = TimeStep(time, dt, normals.volatility[0], scale * rho, self.scheme)
             move = model.volatility.advance(state.volatility, time_step)
             if self.is_lean:
@@ -108,24 +115,34 @@ class HybridDynamics(Dynamics[State]):
                 drivers = jnp.concatenate([normals.volatility, index, normals.factors])
                 moved = rates.advance(state.rates, drivers, normals.integrals, scale * move.mean)
             shock += safe_sqrt(own_variance) * normals.level[0]
-            change = scale * shock - scale**2 * move.variance / 2 - move.compensator
-            change += _mix(jnp.asarray(2.0 * self.is_domestic[None] - 1), moved.integrals - state.rates.integrals)[0]
-            following = State(
-                move.state,
-                state.log_index + change,
-                moved,
-                state.weight * move.weight,
-                state.last_jump,
-                scale**2 * move.variance,
-            )
-            if model.jumps is None:
-                return following
-            size, drift, weight = model.jumps.draw(time, dt, normals.jumps, self.least_intensity)
-            return following._replace(
-                log_index=following.log_index + size + drift, weight=following.weight * weight, last_jump=size
+            variance = scale**2 * move.variance
+            change = scale * shock - variance / 2 - move.compensator
+            change += self._domestic_less_foreign(moved.integrals - state.rates.integrals)
+            if own_slice is not None:
+                change += leverage.skew(scale * shock, variance)
+            weight = state.weight * move.weight
+            return State(
+                move.state, state.log_index + change, moved, weight, state.last_jump, variance, state.time + dt
             )
 
+        def step(state: State, drawn: Array) -> State:
+            """Any jump comes first. Their drift is split, so that a leverage is read halfway through it."""
+            normals = _Normals._make(drawn[first:last] for first, last in itertools.pairwise(edges))
+            if model.jumps is None:
+                return diffuse(state, normals)
+            size, drift, weight = model.jumps.draw(time, dt, normals.jumps, self.least_intensity)
+            log_index = state.log_index + size + drift / 2
+            state = diffuse(state._replace(log_index=log_index, weight=state.weight * weight, last_jump=size), normals)
+            return state._replace(log_index=state.log_index + drift / 2)
+
         return step
+
+    def _domestic_less_foreign(self, rows: Array) -> Array:
+        return _mix(jnp.asarray(2.0 * self.is_domestic[None] - 1), rows)[0]
+
+    def _log_index_halfway(self, state: State, dt: Array) -> Array:
+        """Through a step, if only the rates moved it."""
+        return self.log_index(state, state.time + dt / 2) + self._domestic_less_foreign(state.rates.factors) * dt / 2
 
     def _convexity(self, state: State, on_side: np.ndarray) -> Array:
         """What fits a side's factors to its curve: half the variance of their integral."""
@@ -142,11 +159,11 @@ class HybridDynamics(Dynamics[State]):
 
     def observe(self, state: State, time: Array) -> Observation:
         model = self.model
-        return Observation(
-            level=jnp.exp(self.log_index(state, time)),
-            discount=jnp.exp(self.log_discount(state, time)),
-            volatility=value_at(model.volatility.multiplier, time) * model.volatility.level(state.volatility),
-        )
+        log_index = self.log_index(state, time)
+        volatility = value_at(model.volatility.multiplier, time) * model.volatility.level(state.volatility)
+        if self.slices is not None:
+            volatility *= jnp.exp(self.slices.at(time).log_at(log_index))
+        return Observation(jnp.exp(log_index), jnp.exp(self.log_discount(state, time)), volatility)
 
     def bond(self, side: str, state: State, time: Array, maturity: Array) -> Array:
         """That side's zero-coupon bond, with the paths along a new last axis."""

@@ -16,8 +16,14 @@ from jaxpricer.models.gaussian import FactorModel
 from jaxpricer.models.hybrid.coefficients import pose_problem
 from jaxpricer.models.hybrid.dynamics import HybridDynamics
 from jaxpricer.models.jumps import Jumps
+from jaxpricer.models.leverage import Leverage
 from jaxpricer.models.transform import Dates, Resolution, Solver, Transform
 from jaxpricer.models.volatility import SmileSummary, Volatility
+
+NO_TRANSFORM = (
+    "the model has a leverage, whose volatility depends on the index's level, so it has no characteristic function for "
+    "a Fourier method; use the method 'auto' or 'mc', which simulate it"
+)
 
 
 class Hybrid(FactorModel):
@@ -35,6 +41,7 @@ class Hybrid(FactorModel):
         correlation: By pairs among `index`, `vol`, the domestic factors `d1`, `d2`, ... and the foreign `f1`, ...,
             as in `{"index.d1": 0.3}`. Other pairs are 0. That of the index and the volatility is the latter's `rho`.
         jumps: Jumps in the index, if any.
+        leverage: A factor on the volatility that depends on the index's level, if any. The model is then simulated.
 
     Examples:
         >>> import jaxpricer as jp
@@ -60,6 +67,11 @@ class Hybrid(FactorModel):
 
     volatility: Volatility = part(Volatility)
     jumps: Jumps | None = part(Jumps, default=None)
+    leverage: Leverage | None = part(Leverage, default=None)
+
+    @property
+    def is_levered(self) -> bool:
+        return self.leverage is not None
 
     @property
     def brownian_motions(self) -> list[str]:
@@ -78,6 +90,8 @@ class Hybrid(FactorModel):
         return self.correlation.matrix(self.brownian_motions, by_piece).reshape(-1, size, size)
 
     def transform(self, dates: Dates, resolution: Resolution) -> Transform:
+        if self.is_levered:
+            raise InputError(NO_TRANSFORM)
         return self.volatility.transform(pose_problem(self, dates, resolution))
 
     def dynamics(self, scheme: str) -> HybridDynamics:
@@ -101,11 +115,12 @@ class Hybrid(FactorModel):
         return self.volatility.integrates_each_frequency
 
     def control_model(self) -> Hybrid | None:
-        """With the rates independent of the index and its volatility."""
-        if not self.has_correlated_rates:
+        """With the rates independent of the index and its volatility, and with no leverage."""
+        if not self.has_correlated_rates and not self.is_levered:
             return None
         kept = {pair: value for pair, value in self.correlation.as_dict().items() if not {"index", "vol"} & set(pair)}
-        return with_fields(self, correlation=Correlation(pairs=tuple(kept), values=tuple(kept.values())))
+        correlation = Correlation(pairs=tuple(kept), values=tuple(kept.values()))
+        return with_fields(self, correlation=correlation, leverage=None)
 
     def free_by_default(self, term_structure: bool) -> list[str]:
         """The volatility's, but for the first `scale`, which would only rescale the others."""

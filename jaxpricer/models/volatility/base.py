@@ -1,10 +1,12 @@
 """What a kind of volatility must write."""
 
 import abc
+from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Self
 
 from jax import Array
 
+from jaxpricer.core.errors import InputError
 from jaxpricer.core.fields import Search
 from jaxpricer.core.node import Node
 from jaxpricer.core.piecewise import TimeDependent
@@ -16,6 +18,18 @@ KAPPA_SEARCH = Search(0.0, 50.0, unit=0.1)
 THETA_SEARCH = Search(0.0, 4.0, unit=1e-3)
 SIGMA_SEARCH = Search(0.0, 10.0, unit=0.02)
 SCALE_SEARCH = Search(0.02, 50.0, unit=1e-2)
+# And where it looks when a leverage is to follow. With so small a unit, it moves them by ratios alone.
+BY_RATIOS = 1e-12
+ORDINARY_KAPPA = Search(0.02, 20.0, BY_RATIOS)
+ORDINARY_SIGMA = Search(1e-4, 5.0, BY_RATIOS)
+ORDINARY_RHO = Search(-0.85, 0.85, unit=0.7)
+
+
+class OrdinaryProduct(NamedTuple):
+    """A product of powers of fields, and the value near which it lies in an ordinary model."""
+
+    powers: Mapping[str, float]
+    value: float
 
 
 class TimeStep(NamedTuple):
@@ -28,7 +42,7 @@ class TimeStep(NamedTuple):
     normal: Array
     """A standard normal for each path."""
     loading: Array
-    """`scale * rho`: the index's exposure to the volatility's own Brownian motion."""
+    """`scale * rho`: the index's exposure to the volatility's own Brownian motion. A leverage makes it vary by path."""
     scheme: str
 
 
@@ -82,6 +96,8 @@ class Volatility(Node):
     """Every kind, by name."""
     term_structure: ClassVar[tuple[str, ...]] = ()
     """The fields that a term-structure fit makes piecewise."""
+    ordinary_ranges: ClassVar[Mapping[str, Search]] = {}
+    """By field: where it is kept by a fit that a leverage is to follow."""
     needs_pde_with_rates: ClassVar[bool] = False
     """Whether correlation with the rates takes its true transform out of closed form."""
     integrates_each_frequency: ClassVar[bool] = False
@@ -120,6 +136,17 @@ class Volatility(Node):
     def suggested_start(cls, smile: SmileSummary) -> dict[str, float]:
         """Values, by field, from which to fit such a smile. By default there are none."""
         return {}
+
+    @classmethod
+    def ordinary_products(cls, kappa: float) -> list[OrdinaryProduct]:
+        """Towards which such a fit is pulled, given a mean reversion that suits the expiries. By default none."""
+        return []
+
+    def mixed(self, mixing: float) -> Self:
+        """With its own randomness times `mixing`. By default it has none to scale."""
+        if mixing != 1:
+            raise InputError(f"mixing is {mixing}, but the {type(self).__name__} volatility has no randomness to scale")
+        return self
 
     @property
     def index_correlation(self) -> TimeDependent:

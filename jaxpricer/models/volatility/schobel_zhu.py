@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,7 +18,7 @@ from jaxpricer.core.types import ArrayLike, Numbers
 from jaxpricer.models.transform import Moment, Problem, Transform
 from jaxpricer.models.transform.polynomials import evaluate, evaluate_terms
 from jaxpricer.models.volatility import base
-from jaxpricer.models.volatility.base import SmileSummary, TimeStep, Volatility, VolatilityStep
+from jaxpricer.models.volatility.base import OrdinaryProduct, SmileSummary, TimeStep, Volatility, VolatilityStep
 from jaxpricer.models.volatility.segment import Process, Segment
 from jaxpricer.numerics import collocation, loops, quadrature, riccati
 from jaxpricer.numerics.special import as_complex, decay_integral, reciprocal
@@ -43,6 +45,13 @@ class SchobelZhu(Volatility):
 
     kind: ClassVar[str] = "schobel_zhu"
     term_structure: ClassVar[tuple[str, ...]] = ("scale", "sigma", "rho")
+    ordinary_ranges: ClassVar[Mapping[str, Search]] = {
+        "vol0": Search(1e-3, 2.0, base.BY_RATIOS),
+        "kappa": base.ORDINARY_KAPPA,
+        "theta": Search(1e-3, 2.0, base.BY_RATIOS),
+        "sigma": base.ORDINARY_SIGMA,
+        "rho": base.ORDINARY_RHO,
+    }
     integrates_each_frequency: ClassVar[bool] = True
 
     vol0: Numbers = number(NON_NEGATIVE, search=Search(1e-4, 2.0, unit=3e-3))
@@ -110,6 +119,18 @@ class SchobelZhu(Volatility):
             "sigma": 0.7 * smile.long_vol * smile.kappa**0.5,
             "rho": smile.rho,
         }
+
+    @classmethod
+    def ordinary_products(cls, kappa: float) -> list[OrdinaryProduct]:
+        """By the last, the volatility's long-run deviation is 35% of its mean, as is Heston's."""
+        return [
+            OrdinaryProduct({"kappa": 1.0}, kappa / 2),
+            OrdinaryProduct({"theta": 1.0, "vol0": -1.0}, 1.0),
+            OrdinaryProduct({"kappa": 1.0, "theta": 2.0, "sigma": -2.0}, 4.0),
+        ]
+
+    def mixed(self, mixing: float) -> Self:
+        return with_fields(self, sigma=jax.tree.map(lambda sigma: sigma * mixing, self.sigma))
 
 
 class _Exponent(NamedTuple):

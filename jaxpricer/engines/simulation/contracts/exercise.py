@@ -80,7 +80,7 @@ def states_at(model: Hybrid, contracts: Contract, date: Date) -> Array:
     if contracts.needs_index:
         shared = [market.log_index, *shared]
         if not isinstance(model.volatility, Constant):
-            shared.append(market.volatility)
+            shared.append(date.driver)
     rows = [jnp.broadcast_to(state, jnp.shape(date.events.pays)) for state in (*shared, *date.events.regressors)]
     return jnp.stack(rows or [0.0 * jnp.asarray(date.events.pays)], 1)
 

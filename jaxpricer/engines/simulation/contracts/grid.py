@@ -5,52 +5,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from jaxpricer.engines.simulation.brownian import Bridge, block_ends
+
 SOONEST = 1e-8
 """Years. An earlier date is taken to be then."""
 _DECIMALS = 9
-_MOST_ANCHORS = 32
 _LEAST_BLOCKS = 16
 _MOST_STEPS_IN_A_BLOCK = 16
-
-
-class Bridge(NamedTuple):
-    """Sobol points fix the Brownian motions at a few anchors, and each step goes part of the way to the next."""
-
-    to_anchors: np.ndarray
-    """Takes normals, in their order of importance, to the anchors' values."""
-    anchor: np.ndarray
-    """That at which each block aims."""
-    pull: np.ndarray
-    """For each step of each block: the share of the gap that it closes."""
-    noise: np.ndarray
-    """The deviation that is left to it."""
-    length: np.ndarray
-    """Of a step, for each block."""
-
-    @classmethod
-    def of(cls, ends: np.ndarray, steps: int) -> Self:
-        count = min(_MOST_ANCHORS, len(ends))
-        last_blocks = np.ceil(np.arange(1, count + 1) * len(ends) / count).astype(int) - 1
-        times = ends[last_blocks]
-        order = _by_bisection(count)
-        to_anchors = np.empty((count, count))
-        to_anchors[order] = np.linalg.cholesky(np.minimum.outer(times[order], times[order]))
-        anchor = np.searchsorted(last_blocks, np.arange(len(ends)))
-        length = np.diff(ends, prepend=0.0) / steps
-        to_go = (times[anchor] - ends)[:, None] + length[:, None] * np.arange(steps, 0, -1)[None]
-        pull = length[:, None] / to_go
-        return cls(to_anchors, anchor, pull, np.sqrt(length[:, None] * np.maximum(1 - pull, 0)), length)
-
-
-def _by_bisection(count: int) -> list[int]:
-    """The last, and then the middles of the gaps."""
-    order = [count - 1]
-    gaps = [(-1, count - 1)]
-    for low, high in gaps:
-        if high - low > 1:
-            order.append(middle := (low + high) // 2)
-            gaps += [(low, middle), (middle, high)]
-    return order
 
 
 class Grid(NamedTuple):
@@ -74,12 +35,7 @@ class Grid(NamedTuple):
         usual_block = min(np.median(gaps), stops[-1] / _LEAST_BLOCKS)
         steps = min(2 * math.ceil(usual_block / longest_step / 2 - 1e-6), _MOST_STEPS_IN_A_BLOCK)
         steps = max(steps, 2)
-        counts = np.maximum(np.ceil(gaps / (steps * longest_step) - 1e-6), 1).astype(int)
-        for _ in range(_rounded_up(counts.sum()) - counts.sum()):
-            counts[(gaps / counts).argmax()] += 1
-        ends = np.concatenate(
-            [np.linspace(stop - gap, stop, count + 1)[1:] for stop, gap, count in zip(stops, gaps, counts, strict=True)]
-        )
+        ends = block_ends(stops, steps * longest_step)
 
         places = np.searchsorted(ends, dates)
         numbers = np.full((len(ends), len(dates)), -1)
@@ -93,9 +49,3 @@ class Grid(NamedTuple):
         if np.isin(moving, knots).any():
             mobility *= np.nan
         return cls(ends, mobility, places, numbers, Bridge.of(ends, steps))
-
-
-def _rounded_up(count: int) -> int:
-    """To one of a few sizes, so that few programs compile."""
-    unit = 2 ** max(int(count).bit_length() - 3, 0)
-    return -(-count // unit) * unit

@@ -13,17 +13,17 @@ from jax import Array, lax
 
 from jaxpricer.core.piecewise import knots_of
 from jaxpricer.core.types import Values, is_traced, namespace
-from jaxpricer.engines.simulation.contracts import normals
+from jaxpricer.engines.simulation import normals
 from jaxpricer.engines.simulation.contracts.chunk import Controls, Means, value_chunk
 from jaxpricer.engines.simulation.contracts.exercise import Rule, fit_rule, record_chunk
 from jaxpricer.engines.simulation.contracts.grid import SOONEST, Grid
 from jaxpricer.engines.simulation.contracts.walk import Plan, Tile, as_simulated, dynamics_of
-from jaxpricer.engines.simulation.paths import as_key
 from jaxpricer.engines.simulation.settings import MonteCarlo
+from jaxpricer.engines.simulation.sharing import over_keys, scrambling_keys
 from jaxpricer.models import Model
 from jaxpricer.products import European
 from jaxpricer.products.contract import Contract
-from jaxpricer.runtime import Kernel, kernel
+from jaxpricer.runtime import Kernel
 
 Result = TypeVar("Result")
 Progress = Callable[[str], None]
@@ -96,14 +96,9 @@ class Simulator:
     def each_chunk(
         self, function: Kernel[..., Result], arguments: tuple[object, ...], chunks: Sequence[int]
     ) -> list[Result]:
-        """An eager call shares the chunks among the local devices, or else among a CPU's cores."""
-        devices = jax.local_devices()
         results = []
         for first in range(0, len(chunks), _CHUNKS_AT_ONCE):
-            keys = list(np.asarray(_keys(self.settings.key, np.array(chunks[first : first + _CHUNKS_AT_ONCE]))))
-            if len(devices) > 1:
-                keys = [jax.device_put(key, devices[n % len(devices)]) for n, key in enumerate(keys)]
-            results += jax.device_get(function.side_by_side([(*arguments, key) for key in keys]))
+            results += over_keys(function, arguments, self.settings.key, chunks[first : first + _CHUNKS_AT_ONCE])
             if len(chunks) > _CHUNKS_AT_ONCE:
                 self.progress(f"{len(results) * self.chunk_size:,} of {len(chunks) * self.chunk_size:,} paths")
         return results
@@ -129,7 +124,7 @@ class Simulator:
             )
             if traced:
                 stacked = lax.map(
-                    functools.partial(record_chunk, *arguments), _keys(self.settings.key, np.array(chunks))
+                    functools.partial(record_chunk, *arguments), scrambling_keys(self.settings.key, np.array(chunks))
                 )
                 records = [jax.tree.map(lambda field: lax.collapse(jnp.moveaxis(field, 0, -2), -2), stacked)]
             else:
@@ -163,7 +158,7 @@ class Simulator:
 
     def _traced(self, tile: Tile, rules: Rule | None) -> Estimates:
         model = as_simulated(self.model, tile.contracts)
-        values = _over_chunks(self.plan, model, tile, rules, _keys(self.settings.key, np.array(self.chunks)))
+        values = _over_chunks(self.plan, model, tile, rules, scrambling_keys(self.settings.key, np.array(self.chunks)))
         error = lax.stop_gradient(values).std(0, ddof=1) / math.sqrt(len(values))
         return Estimates(values.mean(0), error, error * np.nan)
 
@@ -193,12 +188,6 @@ class Simulator:
         change = changes[:, 0] - slope[None] * changes[:, 1]
         is_clear = abs(change.mean(0)) > 2 * change.std(0, ddof=1) / math.sqrt(len(half))
         return Estimates._make([value, error, np.where(is_clear, change.mean(0), 0.0)])
-
-
-@kernel()
-def _keys(key: int | Array, chunks: np.ndarray) -> Array:
-    """As two words each, whatever the kind of key."""
-    return jax.vmap(lambda chunk: jax.random.bits(jax.random.fold_in(as_key(key), chunk), (2,), jnp.uint32))(chunks)
 
 
 def _over_chunks(plan: Plan, model: Model, tile: Tile, rules: Rule | None, keys: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.core.node import unchecked
-from jaxpricer.engines.simulation.contracts import normals
+from jaxpricer.engines.simulation.brownian import Motions
 from jaxpricer.engines.simulation.contracts.grid import Grid
 from jaxpricer.models import Model
 from jaxpricer.models.correlation import Correlation
@@ -62,6 +62,8 @@ class Date(NamedTuple):
     """Of each path."""
     shocks: Array
     """Each Brownian motion's change over the block, as standard normals."""
+    driver: Array
+    """The volatility's own process `y`, without its scale or any leverage."""
 
 
 class _Paths(NamedTuple):
@@ -100,10 +102,7 @@ def walk(
     count = points.shape[1]
     bridge = grid.bridge
     blocks, steps = bridge.pull.shape
-    scramble_key, hash_key = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"))
-    seed = jax.random.bits(hash_key, (), jnp.uint64)
-    drawn = normals.scrambled_normals(scramble_key, points).reshape(len(bridge.to_anchors), -1)
-    anchors = (bridge.to_anchors @ drawn).reshape(len(drawn), dynamics.normals, count)
+    motions = Motions.drawn(bridge, points, key)
     ends = jnp.asarray(grid.ends)
     begins = jnp.concatenate([jnp.zeros(1), ends[:-1]])
     dates = ends[grid.places]
@@ -114,16 +113,13 @@ def walk(
         end = ends[block]
         dt = (end - begin) / steps * plan.stride
         advance = dynamics.stepper((begin + end) / 2, dt)
-        anchor = anchors[jnp.asarray(bridge.anchor)[block]]
+        follow = motions.in_block(block)
         to_normal = lax.rsqrt(jnp.asarray(bridge.length)[block] * plan.stride)
 
         def take_step(paths: _Paths, turn: Array) -> _Paths:
             brownian = paths.brownian
             for part in range(plan.stride):
-                step = turn * plan.stride + part
-                noise = normals.hashed_normals(seed, block * steps + step, dynamics.normals, count)
-                brownian += jnp.asarray(bridge.pull)[block, step] * (anchor - brownian)
-                brownian += jnp.asarray(bridge.noise)[block, step] * noise
+                brownian = follow(brownian, turn * plan.stride + part)
             brownian = materialise(brownian)
             state = advance(paths.state, (brownian - paths.brownian) * to_normal)
             if not contracts.watches_steps():
@@ -150,13 +146,14 @@ def walk(
 
         events, at_last_dates = jax.vmap(on_date)(contracts, paths.memories, dates, numbers, at_last_dates)
         shocks = (paths.brownian - at_beginning) * lax.rsqrt(jnp.asarray(bridge.length)[block] * steps)
-        account, output = settle(account, Date(block, numbers, events, market, paths.state.weight, shocks))
+        driver = model.volatility.level(paths.state.volatility)
+        account, output = settle(account, Date(block, numbers, events, market, paths.state.weight, shocks, driver))
         return (paths._replace(memories=events.memory), lax.stop_gradient(at_last_dates), account), output
 
     state = dynamics.start(count)
     today = _market(dynamics, state, jnp.zeros(()))
     memories = jax.vmap(lambda contract, own: contract.start(dataclasses.replace(today, dates=own)))(contracts, dates)
-    first = _Paths(state, jnp.zeros(anchors.shape[1:]), memories), jnp.tile(today.log_index, (len(dates), 1)), account
+    first = _Paths(state, motions.start(), memories), jnp.tile(today.log_index, (len(dates), 1)), account
     (_, _, account), outputs = loops.scan(jax.checkpoint(take_block, prevent_cse=False), first, jnp.arange(blocks))
     return account, outputs
 

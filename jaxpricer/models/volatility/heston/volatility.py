@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import ClassVar, Self
 
-from jaxpricer.core.fields import CORRELATION_SEARCH, Role, number
+import jax
+
+from jaxpricer.core.fields import CORRELATION_SEARCH, Role, Search, number
+from jaxpricer.core.node import with_fields
 from jaxpricer.core.piecewise import Piecewise
 from jaxpricer.core.ranges import CORRELATION, NON_NEGATIVE
 from jaxpricer.core.types import ArrayLike
 from jaxpricer.models.transform import Problem, Transform
-from jaxpricer.models.volatility.base import SCALE_SEARCH, SmileSummary, Volatility
+from jaxpricer.models.volatility import base
+from jaxpricer.models.volatility.base import SCALE_SEARCH, OrdinaryProduct, SmileSummary, Volatility
 from jaxpricer.models.volatility.heston import expansion, pde
 from jaxpricer.models.volatility.variance import Variance, affine
 from jaxpricer.models.volatility.variance.roots import mean_root, mean_root_error
@@ -36,6 +41,13 @@ class Heston(Variance, Volatility):
 
     kind: ClassVar[str] = "heston"
     term_structure: ClassVar[tuple[str, ...]] = ("scale", "sigma", "rho")
+    ordinary_ranges: ClassVar[Mapping[str, Search]] = {
+        "v0": Search(1e-6, 4.0, base.BY_RATIOS),
+        "kappa": base.ORDINARY_KAPPA,
+        "theta": Search(1e-6, 4.0, base.BY_RATIOS),
+        "sigma": base.ORDINARY_SIGMA,
+        "rho": base.ORDINARY_RHO,
+    }
     needs_pde_with_rates: ClassVar[bool] = True
 
     rho: ArrayLike | Piecewise = number(CORRELATION, piecewise=True, role=Role.SKEW, search=CORRELATION_SEARCH)
@@ -64,3 +76,15 @@ class Heston(Variance, Volatility):
             "sigma": 2 * smile.long_vol * smile.kappa**0.5,
             "rho": smile.rho,
         }
+
+    @classmethod
+    def ordinary_products(cls, kappa: float) -> list[OrdinaryProduct]:
+        """The last is a Feller ratio of 2, at which the variance stays well away from 0."""
+        return [
+            OrdinaryProduct({"kappa": 1.0}, kappa),
+            OrdinaryProduct({"theta": 0.5, "v0": -0.5}, 1.0),
+            OrdinaryProduct({"kappa": 1.0, "theta": 1.0, "sigma": -2.0}, 1.0),
+        ]
+
+    def mixed(self, mixing: float) -> Self:
+        return with_fields(self, sigma=jax.tree.map(lambda sigma: sigma * mixing, self.sigma))

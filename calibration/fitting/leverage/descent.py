@@ -1,0 +1,137 @@
+"""Gauss-Newton for the leverage's logs: slopes from a few paths, and errors from more and more."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from calibration.fitting import robust
+from calibration.fitting.leverage.knots import Knots
+from calibration.fitting.leverage.smiles import Misses, Smiles
+from calibration.quotes.kind import root_mean_square
+from jaxpricer import Hybrid
+from jaxpricer.core import Values
+
+BOUNDS = (0.02, 20.0)
+"""Of the leverage."""
+FIT_KEY = 1
+_SLOPE_PATHS = 2**13
+_ROUGH_PATHS = 2**15
+_MOST_ROUGH_STEPS = 20
+_MOST_FINE_STEPS = 4
+_MOST_HALVINGS = 3
+_LONGEST_STEP = 0.7  # in a log
+_SETTLED = 0.005  # the rms share of themselves by which a last step may move the volatilities
+_SMOOTHNESS_RANGE = (2e-4, 10.0)  # as a volatility
+
+
+class Linearised(NamedTuple):
+    """The weighted residuals near a point, in volatility."""
+
+    residuals: np.ndarray
+    jacobian: np.ndarray
+
+
+class Descent:
+    """One fit's progress, which an interruption leaves readable."""
+
+    def __init__(self, unlevered: Hybrid, knots: Knots, smoothness: float | None, is_robust: bool) -> None:
+        """Without a `smoothness`, as a volatility, the quotes choose it."""
+        self.unlevered = unlevered
+        self.knots = knots
+        self.roughness = knots.roughness()
+        self.given_smoothness = smoothness
+        self.smoothness = smoothness or 0.0
+        self.is_robust = is_robust
+        self.point = np.zeros(knots.edges[-1])
+        self.trust: np.ndarray | float = 1.0
+        self.slopes: Values | None = None
+        """Of the time values."""
+        self.expected_errors = np.zeros(0)
+        self.iterations = 0
+        self.is_settled = False
+
+    def model_at(self, point: np.ndarray) -> Hybrid:
+        return dataclasses.replace(self.unlevered, leverage=self.knots.leverage(point))
+
+    def weights(self, smiles: Smiles) -> np.ndarray:
+        weight = smiles.quotes.weight
+        return np.sqrt(weight / weight.sum() * self.trust)
+
+    def on_bounds(self) -> np.ndarray:
+        return (self.point <= np.log(BOUNDS[0]) + 1e-9) | (self.point >= np.log(BOUNDS[1]) - 1e-9)
+
+    def run(self, smiles: Smiles, paths: int, tell: Callable[[str], None]) -> None:
+        self._settle(smiles, min(_ROUGH_PATHS, paths), _MOST_ROUGH_STEPS, tell, renews_slopes=True)
+        self._settle(smiles, paths, _MOST_FINE_STEPS, tell, renews_slopes=False)
+
+    def _settle(
+        self, smiles: Smiles, paths: int, most_steps: int, tell: Callable[[str], None], renews_slopes: bool
+    ) -> None:
+        weight = smiles.quotes.weight
+
+        def misses_at(point: np.ndarray) -> Misses:
+            return smiles.misses(smiles.run.values(self.model_at(point), FIT_KEY, paths), paths)
+
+        self.is_settled = False
+        misses = misses_at(self.point)
+        for _ in range(most_steps):
+            self.iterations += 1
+            self.expected_errors = misses.errors
+            tell(f"leverage, on {paths:,} paths: rms error {1e4 * root_mean_square(misses.errors[weight > 0]):.2f} bp")
+            if renews_slopes or self.slopes is None:
+                self.slopes = smiles.run.leverage_slopes(self.model_at(self.point), FIT_KEY, _SLOPE_PATHS).in_logs
+            if self.is_robust:
+                self.trust = robust.trust_in(misses.errors, robust.cauchy_scale(misses.errors[weight > 0]))
+            weights = self.weights(smiles)
+            slopes = misses.per_time_value[:, None] * self.slopes
+            step = self._step(Linearised(weights * misses.errors, weights[:, None] * slopes))
+            if np.linalg.norm(weights * (slopes @ step) / smiles.quotes.vol) < _SETTLED:
+                self.point = self.point + step
+                self.expected_errors = misses.errors + slopes @ step
+                self.is_settled = True
+                return
+            loss = self._loss(weights * misses.errors, self.point)
+            for _ in range(_MOST_HALVINGS):
+                trial = misses_at(self.point + step)
+                if self._loss(weights * trial.errors, self.point + step) < loss:
+                    break
+                step = step / 2
+            else:  # no step gains more than the slopes' noise
+                self.is_settled = True
+                return
+            self.point = self.point + step
+            misses = trial
+
+    def _loss(self, residuals: np.ndarray, point: np.ndarray) -> float:
+        return float(residuals @ residuals + ((self.smoothness * self.roughness @ point) ** 2).sum())
+
+    def _step(self, near: Linearised) -> np.ndarray:
+        from scipy.optimize import lsq_linear
+
+        if self.given_smoothness is None:
+            self.smoothness = _likeliest_smoothness(near, self.point, self.roughness)
+        penalty = self.smoothness * self.roughness
+        low, high = (np.clip(np.log(bound) - self.point, -_LONGEST_STEP, _LONGEST_STEP) for bound in BOUNDS)
+        factor, triangle = np.linalg.qr(np.vstack([near.jacobian, penalty]))
+        target = -np.append(near.residuals, penalty @ self.point) @ factor
+        return np.asarray(lsq_linear(triangle, target, (low, high), method="bvls").x)
+
+
+def _likeliest_smoothness(near: Linearised, point: np.ndarray, roughness: np.ndarray) -> float:
+    """By the marginal likelihood (Wahba 1985), with the roughness as a prior and the quotes' noise unknown."""
+    from scipy.linalg import solve_triangular
+
+    is_counted = near.jacobian.any(1)
+    if not is_counted.any():
+        return _SMOOTHNESS_RANGE[0]
+    jacobian = near.jacobian[is_counted]
+    wanted = jacobian @ point - near.residuals[is_counted]
+    whitened = solve_triangular(np.linalg.qr(roughness, "r"), jacobian.T, trans="T").T
+    axes, singular_values, _ = np.linalg.svd(whitened, full_matrices=False)
+    seen = wanted @ axes
+    candidates = np.geomspace(*_SMOOTHNESS_RANGE, 2000)
+    variances = 1 + (singular_values[None] / candidates[:, None]) ** 2
+    squares = (seen[None] ** 2 / variances).sum(1) + max(wanted @ wanted - seen @ seen, 1e-30)
+    return float(candidates[(len(wanted) * np.log(squares) + np.log(variances).sum(1)).argmin()])
