@@ -92,3 +92,35 @@ def pricer(engine: Any, options: jp.European) -> Callable[[], np.ndarray]:
         return np.reshape([option.NPV() for option in built], options.shape)
 
     return prices
+
+
+def leverage_function(leverage: Any) -> Any:
+    """QuantLib's is linear in the time and the level, so it is given each slice twice, on close levels."""
+    levels = np.geomspace(min(map(min, leverage.levels)), max(map(max, leverage.levels)) * (1 + 1e-9), 1500)
+    knots = np.array(leverage.until)
+    times = np.sort([1e-9, *knots, *(knots + 1e-9), 100.0])
+    values = np.asarray(leverage.at(times[None], levels[:, None]))
+    surface = ql.FixedLocalVolSurface(TODAY, times.tolist(), levels.tolist(), ql.Matrix(values.tolist()), DAYS)
+    surface.enableExtrapolation()
+    return surface
+
+
+def levered_vols(model: Any, function: Any, strikes: Any, days: Any, fineness: int = 1) -> np.ndarray:
+    """Black volatilities under Heston's model with QuantLib's leverage function, by finite differences.
+
+    Time steps of two days end on any knots at even days.
+    """
+    prices = []
+    for strike, day in zip(strikes, days, strict=True):
+        is_call = strike >= float(model.forward(day / 365))
+        payoff = ql.PlainVanillaPayoff(ql.Option.Call if is_call else ql.Option.Put, float(strike))
+        option = ql.VanillaOption(payoff, ql.EuropeanExercise(TODAY + int(day)))
+        grid = int(day) // 2 * fineness, 300 * fineness, 50 * fineness
+        option.setPricingEngine(
+            ql.FdHestonVanillaEngine(heston(model), *grid, 0, ql.FdmSchemeDesc.ModifiedCraigSneyd(), function)
+        )
+        prices.append(option.NPV())
+    expiry = np.asarray(days) / 365
+    forward = np.asarray(model.forward(expiry))
+    terms = {"forward": forward, "strike": strikes, "expiry": expiry, "discount": model.discount(expiry)}
+    return np.asarray(jp.black_implied_vol(price=np.array(prices), is_call=strikes >= forward, **terms).vol)

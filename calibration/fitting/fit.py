@@ -84,7 +84,7 @@ def calibrate(
         progress: Is told what is being done, and each round's rms error as `Fit.rmse` measures it.
         loss: "squares"; or "robust", for Cauchy's loss, under which a few junk quotes hardly move the fit.
         mixing: The factor on the volatility's `sigma` before a leverage is fitted. With 0 it is a local volatility.
-        paths: On which a leverage is fitted: by default 1,048,576. Its errors are measured on half as many others.
+        paths: On which a leverage is fitted: by default 1,048,576. Its errors are measured on a quarter as many others.
 
     Returns:
         The fitted model, its errors, and how far to trust them.

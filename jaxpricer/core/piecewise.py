@@ -63,7 +63,7 @@ def knots_of(tree: object) -> np.ndarray:
 
 def piece_at(until: tuple[float, ...], time: Values | float) -> Values:
     """The number of the piece that holds each time."""
-    return sum((knot < time for knot in until), namespace(time).zeros(np.shape(time), int))
+    return namespace(time).asarray(sum((knot < time for knot in until), np.zeros(np.shape(time), int)))
 
 
 def value_at(parameter: TimeDependent, time: Values | float) -> Array:

@@ -15,6 +15,7 @@ from jaxpricer.core.fields import Role, number
 from jaxpricer.core.piecewise import Pieces, piece_at
 from jaxpricer.core.ranges import NON_NEGATIVE, POSITIVE, as_numbers, check_length
 from jaxpricer.core.types import ArrayLike, Values, is_traced
+from jaxpricer.runtime.fusion import materialise
 
 if TYPE_CHECKING:
     from jaxpricer.core.types import Converted
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 else:
     Rows = Sequence[ArrayLike] | Values
 
-_MOST_SUMMED = 20  # levels, beyond which a search is quicker than a sum of ramps
+_MOST_SUMMED = 20  # levels, beyond which a search is quicker than a sum over the kinks
 _LEAST_PROBE = 1e-6  # in the index's log
 
 
@@ -126,13 +127,12 @@ class Slice(NamedTuple):
     def log_at(self, log_index: Array) -> Array:
         if len(self.log_levels) > _MOST_SUMMED:
             return jnp.interp(log_index, self.log_levels, self.log_values)
+        # Each kink is a multiple of the distance from it, which takes a third of the work of a clipped ramp.
         widths = jnp.diff(self.log_levels)
-        per_width = 1 / jnp.where(widths > 0, widths, 1.0)
-        rises = jnp.diff(self.log_values)
-        total = self.log_values[0] + jnp.zeros_like(log_index)
-        for n in range(len(widths)):
-            total += rises[n] * jnp.clip((log_index - self.log_levels[n]) * per_width[n], 0, 1)
-        return total
+        slopes = jnp.diff(self.log_values) / jnp.where(widths > 0, widths, 1.0)
+        half_kinks = jnp.diff(slopes, prepend=0.0, append=0.0) / 2
+        middle, half_kinks = materialise(((self.log_values[0] + self.log_values[-1]) / 2, half_kinks))
+        return sum((half_kinks[n] * abs(log_index - self.log_levels[n]) for n in range(len(half_kinks))), middle)
 
     def over_step(self, log_index: Array, deviation: Array) -> StepLeverage:
         """The step is then of weak order 2 in the leverage, as in Platen's scheme (Kloeden and Platen 1992, 15.1).
@@ -140,9 +140,8 @@ class Slice(NamedTuple):
         `log_index` has had half of the step's drift, and `deviation` is that of the step without the leverage.
         Differences over a deviation stand for derivatives, which gives each kink its due weight.
         """
-        here = self.log_at(log_index)
-        probe = deviation * jnp.exp(here) + _LEAST_PROBE
-        above = self.log_at(log_index + probe)
-        below = self.log_at(log_index - probe)
+        log_index, here = materialise((log_index, self.log_at(log_index)))
+        probe = materialise(deviation * jnp.exp(here) + _LEAST_PROBE)
+        above, below = materialise((self.log_at(log_index + probe), self.log_at(log_index - probe)))
         rise = (above - below) / 2
         return StepLeverage(jnp.exp(here + (above + below - 2 * here + rise * (rise + probe)) / 4), rise / probe)

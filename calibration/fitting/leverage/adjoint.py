@@ -45,7 +45,7 @@ def _back_through_leverage(solution: LeverageSolution, gradient: Mapping[str, fl
     smiles = solution.smiles
     run = smiles.run
     model = descent.model_at(descent.point).undated()
-    legs = run.values(model, FIT_KEY, _PATHS)
+    legs = run.closest_values(model, FIT_KEY, _PATHS)
     misses = smiles.misses(legs, _PATHS)
     slopes = run.leverage_slopes(model, FIT_KEY, _PATHS)
 

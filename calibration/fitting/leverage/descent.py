@@ -17,7 +17,8 @@ BOUNDS = (0.02, 20.0)
 """Of the leverage."""
 FIT_KEY = 1
 _SLOPE_PATHS = 2**13
-_ROUGH_PATHS = 2**15
+_ROUGH_PATHS = 2**14
+_FINER_BY = 8
 _MOST_ROUGH_STEPS = 20
 _MOST_FINE_STEPS = 4
 _MOST_HALVINGS = 3
@@ -64,6 +65,8 @@ class Descent:
 
     def run(self, smiles: Smiles, paths: int, tell: Callable[[str], None]) -> None:
         self._settle(smiles, min(_ROUGH_PATHS, paths), _MOST_ROUGH_STEPS, tell, renews_slopes=True)
+        if paths // _FINER_BY > _ROUGH_PATHS:
+            self._settle(smiles, paths // _FINER_BY, _MOST_FINE_STEPS, tell, renews_slopes=False)
         self._settle(smiles, paths, _MOST_FINE_STEPS, tell, renews_slopes=False)
 
     def _settle(
@@ -72,7 +75,7 @@ class Descent:
         weight = smiles.quotes.weight
 
         def misses_at(point: np.ndarray) -> Misses:
-            return smiles.misses(smiles.run.values(self.model_at(point), FIT_KEY, paths), paths)
+            return smiles.misses(smiles.run.closest_values(self.model_at(point), FIT_KEY, paths), paths)
 
         self.is_settled = False
         misses = misses_at(self.point)

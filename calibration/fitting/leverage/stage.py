@@ -51,7 +51,7 @@ def fit_leverage(
                 smiles.measure(start, 0, smiles.run.LEAST_PATHS)
             descent.run(smiles, settings.paths, tell)
             tell("repricing on fresh paths")
-            fresh = finer.measure(descent.model_at(descent.point), _FRESH_KEY, settings.paths // 2)
+            fresh = finer.measure(descent.model_at(descent.point), _FRESH_KEY, settings.paths // 4)
             is_biased = _shows_bias(descent, fresh, quotes)
             if not is_biased or doublings == _MOST_DOUBLINGS:
                 break

@@ -18,7 +18,6 @@ from jaxpricer.runtime.fusion import materialise
 _OWEN = np.array([0x3D20ADEA, 0x05526C56, 0x53A22864], np.uint32)
 # SplitMix64, of Steele, Lea and Flood (2014).
 _SPLIT_MIX = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
-_LEAST_OFFSETS = 256
 _CENTRE = (
     1.50140941,
     0.246640727,
@@ -53,12 +52,12 @@ def sobol_points(dimensions: int, count: int) -> np.ndarray:
 
 @functools.lru_cache(16)
 def sobol_offsets(dimensions: int, size: int, count: int) -> np.ndarray:
-    """A row for each of `count` runs of `size` points: its first. Later rows pad it to one of few shapes."""
+    """A row for each of `count` runs of `size` points: its first."""
     from scipy.stats import qmc
 
     sequence = qmc.Sobol(dimensions, scramble=False)
-    offsets = np.zeros((max(_LEAST_OFFSETS, 2 ** math.ceil(math.log2(count))), dimensions), np.uint32)
-    offsets[0] = sequence.random(1)[0] * 2.0**32
+    offsets = np.zeros((count, dimensions), np.uint32)
+    sequence.random(1)
     for run in range(1, count):
         is_power_of_two = run & (run - 1) == 0
         if is_power_of_two:

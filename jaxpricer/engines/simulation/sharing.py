@@ -24,8 +24,12 @@ def over_keys(
     function: Kernel[..., Result], arguments: tuple[object, ...], key: int | Array, numbers: Sequence[int]
 ) -> list[Result]:
     """An eager call for each scrambling, whose key follows the arguments."""
+    return shared(function, [(*arguments, own) for own in np.asarray(scrambling_keys(key, np.array(numbers)))])
+
+
+def shared(function: Kernel[..., Result], calls: list[tuple[object, ...]]) -> list[Result]:
+    """Each call runs where its last argument is put."""
     devices = jax.local_devices()
-    keys = list(np.asarray(scrambling_keys(key, np.array(numbers))))
     if len(devices) > 1:
-        keys = [jax.device_put(own, devices[n % len(devices)]) for n, own in enumerate(keys)]
-    return jax.device_get(function.side_by_side([(*arguments, own) for own in keys]))
+        calls = [(*call[:-1], jax.device_put(call[-1], devices[n % len(devices)])) for n, call in enumerate(calls)]
+    return jax.device_get(function.side_by_side(calls))

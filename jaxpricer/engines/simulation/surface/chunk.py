@@ -9,14 +9,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.core.piecewise import value_at
+from jaxpricer.core.types import namespace
 from jaxpricer.engines.simulation import normals
 from jaxpricer.engines.simulation.brownian import Bridge, Motions
 from jaxpricer.engines.simulation.contracts.walk import Plan, dynamics_of
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.models.hybrid.dynamics import State
 from jaxpricer.numerics import loops
+from jaxpricer.runtime import kernel, kernel_result
 from jaxpricer.runtime.fusion import materialise
 
+_LEAST_OFFSETS = 256
 _WIDENING = 0.25
 """The index's Brownian motion `B` is given the drift `_WIDENING B / t`, which doubles its variance at every date."""
 
@@ -44,23 +47,29 @@ class Draw(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """Of one scrambling. Sobol's points are a group, so each chunk's are the first's plus its own first point."""
+    """A run of one scrambling's chunks. Sobol's points are a group, so a chunk's are the first's with an offset."""
 
     first_chunk: np.ndarray
     offsets: np.ndarray
+    """Padded to one of a few shapes."""
+    first: int
     chunks: int
-    """How many are taken."""
 
     @classmethod
-    def of(cls, dimensions: int, paths: float, chunk_size: int) -> Self:
+    def in_runs(cls, dimensions: int, runs: int, paths: float, chunk_size: int) -> list[Self]:
+        """One after another, with at least so many paths in each."""
         size = max(min(chunk_size, 2 ** int(math.log2(max(paths, 1)))), 2)
-        count = math.ceil(paths / size)
-        return cls(normals.sobol_points(dimensions, size), normals.sobol_offsets(dimensions, size, count), count)
+        chunks = math.ceil(paths / size)
+        offsets = normals.sobol_offsets(dimensions, size, runs * chunks).reshape(runs, chunks, dimensions)
+        padding = (0, max(_LEAST_OFFSETS, 2 ** math.ceil(math.log2(chunks))) - chunks), (0, 0)
+        points = normals.sobol_points(dimensions, size)
+        return [cls(points, np.pad(own, padding), run * chunks, chunks) for run, own in enumerate(offsets)]
 
     def draw(self, key: Array, chunk: Array) -> Draw:
-        return Draw(self.first_chunk ^ jnp.asarray(self.offsets)[chunk][:, None], key, chunk)
+        return Draw(self.first_chunk ^ jnp.asarray(self.offsets)[chunk][:, None], key, self.first + chunk)
 
 
+@kernel_result
 class Sums(NamedTuple):
     """Means of the index and of cash, discounted and over their values today. Chunks' means may be added."""
 
@@ -75,10 +84,12 @@ class Sums(NamedTuple):
         """Over the forward. Dividing by the means takes out their noise, and joins the puts to the calls."""
         asset = self.asset_if_exercised / self.asset[..., None]
         cash = self.cash_if_exercised / self.cash[..., None]
-        return jnp.where(log_moneyness >= 0, 1.0, -1.0) * (asset - jnp.exp(log_moneyness) * cash)
+        xp = namespace(self, log_moneyness)
+        return xp.where(log_moneyness >= 0, 1.0, -1.0) * (asset - xp.exp(log_moneyness) * cash)
 
 
-def sum_scrambling(plan: Plan, model: Hybrid, surface: Surface, log_moneyness: Array, paths: Paths, key: Array) -> Sums:
+@kernel()
+def sum_run(plan: Plan, model: Hybrid, surface: Surface, log_moneyness: Array, paths: Paths, key: Array) -> Sums:
     def add(chunk: Array, sums: Sums) -> Sums:
         return jax.tree.map(jnp.add, sums, sum_chunk(plan, model, surface, log_moneyness, paths.draw(key, chunk)))
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import ClassVar, Self
+from typing import ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
@@ -17,19 +17,21 @@ from jaxpricer.engines.simulation.brownian import Bridge, block_ends
 from jaxpricer.engines.simulation.contracts.grid import SOONEST
 from jaxpricer.engines.simulation.contracts.walk import Plan, dynamics_of
 from jaxpricer.engines.simulation.settings import MonteCarlo
-from jaxpricer.engines.simulation.sharing import over_keys, scrambling_keys
-from jaxpricer.engines.simulation.surface.chunk import Paths, Surface, sum_scrambling
+from jaxpricer.engines.simulation.sharing import over_keys, scrambling_keys, shared
+from jaxpricer.engines.simulation.surface.chunk import Paths, Surface, sum_run
 from jaxpricer.engines.simulation.surface.slopes import Slopes, leverage_slopes, model_slopes
 from jaxpricer.engines.tiling import Layout, TileSizes, arrange
 from jaxpricer.models import Model
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.products import Legs, Payoff
-from jaxpricer.runtime import kernel
+from jaxpricer.runtime import Kernel
+
+Result = TypeVar("Result")
 
 _CHUNK = 1024
-_SCRAMBLINGS = 16
+_RUNS = 16
 _SLOPE_CHUNK = 128  # each path carries a derivative for each of the leverage's values
-_SLOPE_SCRAMBLINGS = 4
+_SLOPE_RUNS = 4
 _STEPS_IN_A_BLOCK = 4
 _LEAST_YEARS = 3.0  # an earlier expiry is reached in as many steps as this one
 _ROWS = TileSizes(row_cost=8, widths=(8, 16, 64, 256), most_rows=2**30)
@@ -45,10 +47,10 @@ def is_surface(model: Model, book: Book) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class SurfaceRun:
-    """It serves any model of the structure for which it was made."""
+    """It serves any model of the structure for which it was made. All but `values` is eager."""
 
-    LEAST_PATHS: ClassVar[int] = _CHUNK * _SCRAMBLINGS
-    LEAST_SLOPE_PATHS: ClassVar[int] = _SLOPE_CHUNK * _SLOPE_SCRAMBLINGS
+    LEAST_PATHS: ClassVar[int] = _CHUNK * _RUNS
+    LEAST_SLOPE_PATHS: ClassVar[int] = _SLOPE_CHUNK * _SLOPE_RUNS
     """Fewer come in smaller chunks, which compile again."""
 
     plan: Plan
@@ -95,43 +97,63 @@ class SurfaceRun:
     def log_moneyness(self, model: Model) -> Array:
         return _in_black_terms(model, self.legs)[1]
 
-    def _arguments(self, model: Model, paths: float, chunk_size: int) -> tuple[object, ...]:
-        """For one scrambling."""
-        rows = self.log_moneyness(model)[self.layout.legs[0]]
-        return self.plan, model.undated(), self.surface, rows, Paths.of(self.dimensions, paths, chunk_size)
-
     def values(self, model: Model, key: int | Array, paths: int) -> LegValues:
-        unit, x = _in_black_terms(model, self.legs)
-        arguments = self._arguments(model, paths / _SCRAMBLINGS, _CHUNK)
+        """With standard errors, from independent scramblings."""
+        (run,) = Paths.in_runs(self.dimensions, 1, paths / _RUNS, _CHUNK)
+        arguments = *self._arguments(model), run
         if is_traced(arguments, key):
-            keys = scrambling_keys(key, np.arange(_SCRAMBLINGS))
-            by_scrambling = lax.map(functools.partial(_time_values.function, *arguments), keys)  # type: ignore[arg-type]
+            keys = scrambling_keys(key, np.arange(_RUNS))
+            sums = lax.map(functools.partial(sum_run.function, *arguments), keys)  # type: ignore[arg-type]
         else:
-            by_scrambling = np.array(over_keys(_time_values, arguments, key, range(_SCRAMBLINGS)))  # type: ignore[assignment]
-        xp = namespace(by_scrambling, unit)
-        samples = by_scrambling.reshape(_SCRAMBLINGS, -1)[:, self.layout.places]
-        time_value = xp.maximum(samples.mean(0), 0) * (np.asarray(self.legs.expiry) > 0)
-        error = samples.std(0, ddof=1) / math.sqrt(_SCRAMBLINGS) * abs(unit)
-        value = unit * (time_value + xp.maximum(-self.legs.sign * xp.expm1(x), 0))
-        status = xp.where(xp.isfinite(value + error), Status.OK.value, Status.INACCURATE.value)
-        status = xp.where(model.is_valid(), status, Status.INVALID_MODEL.value).astype(np.int8)
-        return LegValues(value * nan_where(status != Status.OK.value), error, status, unit, x, time_value)
+            found = over_keys(sum_run, arguments, key, range(_RUNS))
+            sums = jax.tree.map(lambda *each: np.stack(each), *found)
+        samples = sums.time_values(self._rows(model)[None]).reshape(_RUNS, -1)[:, self.layout.places]
+        return self._as_legs(model, samples.mean(0), samples.std(0, ddof=1) / math.sqrt(_RUNS))
+
+    def closest_values(self, model: Model, key: int, paths: int) -> LegValues:
+        """From one scrambling, which is the closest for the paths, but tells nothing of its error."""
+        sums = self._mean_of_runs(sum_run, model, key, Paths.in_runs(self.dimensions, _RUNS, paths / _RUNS, _CHUNK))
+        time_values = sums.time_values(self._rows(model)).reshape(-1)[self.layout.places]
+        return self._as_legs(model, time_values, 0 * time_values)
 
     def leverage_slopes(self, model: Model, key: int, paths: int) -> Slopes:
-        """For each leg. It is eager, as is `model_slopes`."""
-        arguments = self._arguments(model, paths / _SLOPE_SCRAMBLINGS, _SLOPE_CHUNK)
-        found = over_keys(leverage_slopes, arguments, key, range(_SLOPE_SCRAMBLINGS))
-        means = (np.mean(field, 0) for field in zip(*found, strict=True))
-        return Slopes._make(mean.reshape(-1, *mean.shape[2:])[self.layout.places] for mean in means)
+        """For each leg."""
+        runs = Paths.in_runs(self.dimensions, _SLOPE_RUNS, paths / _SLOPE_RUNS, _SLOPE_CHUNK)
+        found = self._mean_of_runs(leverage_slopes, model, key, runs)
+        return Slopes._make(field.reshape(-1, *field.shape[2:])[self.layout.places] for field in found)
 
     def model_slopes(self, model: Model, key: int, paths: int, amounts: np.ndarray) -> Model:
         """Of the sum of the legs' time values with these amounts, at fixed moneyness."""
         in_rows = np.zeros(self.layout.legs[0].shape)
         in_rows.flat[self.layout.places] = amounts
-        arguments = *self._arguments(model, paths / _SLOPE_SCRAMBLINGS, _CHUNK), in_rows
-        found = over_keys(model_slopes, arguments, key, range(_SLOPE_SCRAMBLINGS))
-        means = [np.mean(leaf, 0) for leaf in zip(*found, strict=True)]
-        return jax.tree.unflatten(jax.tree.structure(model.undated()), means)
+        runs = Paths.in_runs(self.dimensions, _SLOPE_RUNS, paths / _SLOPE_RUNS, _CHUNK)
+        leaves = self._mean_of_runs(model_slopes, model, key, runs, in_rows)
+        return jax.tree.unflatten(jax.tree.structure(model.undated()), leaves)
+
+    def _rows(self, model: Model) -> Array:
+        return self.log_moneyness(model)[self.layout.legs[0]]
+
+    def _arguments(self, model: Model) -> tuple[object, ...]:
+        return self.plan, model.undated(), self.surface, self._rows(model)
+
+    def _mean_of_runs(
+        self, function: Kernel[..., Result], model: Model, key: int, runs: list[Paths], *more: object
+    ) -> Result:
+        arguments = self._arguments(model)
+        scrambling = np.asarray(scrambling_keys(key, np.arange(_RUNS)))[0]
+        found = shared(function, [(*arguments, run, *more, scrambling) for run in runs])
+        return jax.tree.map(lambda *each: np.mean(each, 0), *found)
+
+    def _as_legs(self, model: Model, time_value: Array, error: Array) -> LegValues:
+        unit, x = _in_black_terms(model, self.legs)
+        xp = namespace(time_value, unit)
+        is_open = np.asarray(self.legs.expiry) > 0
+        time_value = xp.maximum(time_value, 0) * is_open
+        value = unit * (time_value + xp.maximum(-self.legs.sign * xp.expm1(x), 0))
+        status = xp.where(xp.isfinite(value + error), Status.OK.value, Status.INACCURATE.value)
+        status = xp.where(model.is_valid(), status, Status.INVALID_MODEL.value).astype(np.int8)
+        value *= nan_where(status != Status.OK.value)
+        return LegValues(value, error * abs(unit) * is_open, status, unit, x, time_value)
 
 
 def _in_black_terms(model: Model, legs: Legs) -> tuple[Array, Array]:
@@ -142,8 +164,3 @@ def _in_black_terms(model: Model, legs: Legs) -> tuple[Array, Array]:
     forward = xp.exp(log_growth) * (1.0 if legs.base is None else model.spot / legs.base)
     unit = legs.weight * xp.exp(model.domestic.log_discount(paid)) * forward
     return unit, xp.log(xp.maximum(legs.strike, 1e-300) / forward)
-
-
-@kernel()
-def _time_values(plan: Plan, model: Hybrid, surface: Surface, x: Array, paths: Paths, key: Array) -> Array:
-    return sum_scrambling(plan, model, surface, x, paths, key).time_values(x)

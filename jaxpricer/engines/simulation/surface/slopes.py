@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpricer.core.node import with_fields
 from jaxpricer.engines.simulation.contracts.walk import Plan
-from jaxpricer.engines.simulation.surface.chunk import Paths, Surface, sum_chunk, sum_scrambling
+from jaxpricer.engines.simulation.surface.chunk import Paths, Surface, sum_chunk, sum_run
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.numerics import loops
 from jaxpricer.runtime import kernel, kernel_result
@@ -32,7 +32,7 @@ def leverage_slopes(plan: Plan, model: Hybrid, surface: Surface, x: Array, paths
 
     def time_values(logs: Array) -> tuple[Array, Array]:
         moved = with_fields(model, leverage=with_fields(leverage, values=as_rows(jnp.exp(logs))))
-        sums = sum_scrambling(plan, moved, surface, x, paths, key)
+        sums = sum_run.function(plan, moved, surface, x, paths, key)
         return sums.time_values(x), jax.grad(lambda x: sums.time_values(x).sum())(x)
 
     return Slopes(*jax.jacfwd(time_values, has_aux=True)(jnp.log(values)))

@@ -1,11 +1,13 @@
 """Simulated steps of a square-root variance."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.models.volatility.base import TimeStep, VolatilityStep
 from jaxpricer.models.volatility.segment import Process
-from jaxpricer.numerics import elementary
+from jaxpricer.numerics import elementary, loops
 from jaxpricer.numerics.normal import upper_tail
 from jaxpricer.numerics.special import decay_integral, safe_sqrt
 from jaxpricer.runtime.fusion import fusion_barrier
@@ -23,6 +25,13 @@ def _euler(v: Array, process: Process, step: TimeStep) -> VolatilityStep:
 
 
 def _quadratic_exponential(v: Array, process: Process, step: TimeStep) -> VolatilityStep:
+    """Psi is largest at a variance of 0, and where even that is low the exponential draws' work is spared."""
+    may_be_exponential = loops.anywhere(process.sigma**2 > 2 * process.kappa * process.theta * _QUADRATIC_UP_TO)
+    branches = (functools.partial(_andersen, v, process, step, is_general) for is_general in (True, False))
+    return lax.cond(may_be_exponential, *branches)
+
+
+def _andersen(v: Array, process: Process, step: TimeStep, may_be_exponential: bool) -> VolatilityStep:
     """Andersen (2008), with his martingale correction, written so that nothing is divided by `sigma`."""
     kappa, theta, sigma, dt = process
     elapsed = decay_integral(kappa, dt)
@@ -34,6 +43,11 @@ def _quadratic_exponential(v: Array, process: Process, step: TimeStep) -> Volati
     psi = variation * variation
     is_quadratic = psi <= _QUADRATIC_UP_TO
 
+    def either(quadratic: Array, exponential: Array) -> Array:
+        if may_be_exponential:
+            return jnp.where(is_quadratic, quadratic, exponential)
+        return quadratic
+
     # `surprise` is the step's deviation from its mean, over sigma: `linear z + square (z^2 - 1)`, or exponential.
     root = jnp.sqrt(1 - jnp.minimum(psi, _QUADRATIC_UP_TO) / 2)
     linear = deviation * jnp.sqrt(2 * root / (1 + root))
@@ -43,19 +57,18 @@ def _quadratic_exponential(v: Array, process: Process, step: TimeStep) -> Volati
     size = mean / (chance_positive * jnp.where(is_quadratic, 1.0, sigma))
     # Whether it leaves 0 is differentiated by its likelihood. Along the path, the noise would compound with each visit.
     drawn = lax.stop_gradient(jnp.maximum(elementary.log(chance_positive / upper_tail(step.normal)), 0.0))
-    exponential = size * (drawn - chance_positive)
-    likelihood = jnp.where(is_quadratic, 1.0, jnp.where(drawn > 0, chance_positive, 1 - chance_positive))
-    surprise = fusion_barrier(jnp.where(is_quadratic, quadratic, exponential))
-    following = jnp.where(is_quadratic | (drawn > 0), jnp.maximum(mean + sigma * surprise, 0.0), 0.0)
+    surprise = fusion_barrier(either(quadratic, size * (drawn - chance_positive)))
+    likelihood = either(1 + 0 * surprise, jnp.where(drawn > 0, chance_positive, 1 - chance_positive))
+    following = jnp.maximum(mean + sigma * surprise, 0.0)
+    following = either(following, jnp.where(drawn > 0, following, 0.0))
 
     # The surprise's share of the integral of `v` is that of a mean-reverting bridge: dt/2 for a short step.
     share = elapsed / (2 - kappa * elapsed)
     expected = theta * dt + (v - theta) * elapsed
     exposure = step.loading * (1 + kappa * share) - step.loading**2 * sigma * share / 2
-    margin = 1 - exposure * jnp.where(is_quadratic, 2 * square, size)  # the expectation is finite while it is positive
-    logarithm = elementary.log(jnp.where(is_quadratic, margin, 1 - chance_positive + chance_positive / margin))
-    compensator = jnp.where(
-        is_quadratic,
+    margin = 1 - exposure * either(2 * square, size)  # the expectation is finite while it is positive
+    logarithm = elementary.log(either(margin, 1 - chance_positive + chance_positive / margin))
+    compensator = either(
         (exposure * linear) ** 2 / (2 * margin) - exposure * square - logarithm / 2,
         logarithm - exposure * size * chance_positive,
     )
