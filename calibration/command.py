@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _RESULTS = ("model.toml", "residuals.csv", "dropped.csv", "risk.csv", "chain_risk.csv")
 _RATES = "Interest rates"
 _PARAMETERS = "Parameters"
+_LEVERAGE = "Leverage"
 _QUOTES = "Quotes"
 _FILTERS = "Cleaning"
 _FX = "FX conventions"
@@ -67,7 +68,7 @@ def calibrate(
         str | None, typer.Option(help="Fit a bundled example: piterbarg, equity, inflation or desk.")
     ] = None,
     method: options.Method = "auto",
-    fit: Annotated[str, typer.Option(help="constant, per-expiry or term-structure.")] = "constant",
+    fit: Annotated[str, typer.Option(help="constant, per-expiry, term-structure or leverage.")] = "constant",
     jumps: Annotated[bool, typer.Option("--jumps", help="Fit jumps too.")] = False,
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the results.")] = Path("fit"),
     risk: Annotated[Path | None, typer.Option(help="Trades whose sensitivity to each quote goes to risk.csv.")] = None,
@@ -82,12 +83,18 @@ def calibrate(
     free: Annotated[list[str] | None, _option("Names to fit, in place of the volatility's.", _PARAMETERS)] = None,
     fix: Annotated[list[str] | None, _option("Names to hold.", _PARAMETERS)] = None,
     bound: Annotated[list[str] | None, _option("As in volatility.kappa=0.5:5.", _PARAMETERS)] = None,
-    smoothness: Annotated[float, _option("What steps between pieces cost, in bp.", _PARAMETERS)] = 0.0,
+    smoothness: Annotated[
+        float, _option("What steps between pieces, or a rough leverage, cost in bp.", _PARAMETERS)
+    ] = 0.0,
     pull: Annotated[float, _option("What moving from the prior costs, in bp.", _PARAMETERS)] = 0.0,
     prior: Annotated[Path | None, _option("Yesterday's model. Default: the start.", _PARAMETERS)] = None,
     guess: Annotated[bool, _option("Read the start off the quotes.", _PARAMETERS, "--guess")] = False,
     starts: Annotated[int, _option("How many starts to run together.", _PARAMETERS)] = 1,
     max_iterations: Annotated[int, _option("For each round of correction.", _PARAMETERS)] = 300,
+    mixing: Annotated[
+        float, _option("The factor on the volatility of variance, before the leverage.", _LEVERAGE)
+    ] = 1.0,
+    paths: Annotated[int | None, _option("On which the leverage is fitted. Default: 1048576.", _LEVERAGE)] = None,
     vol_unit: Annotated[str | None, _option("percent, decimal or bp.", _QUOTES)] = None,
     quoted: Annotated[str | None, _option("Whether bid and ask are a vol or a price.", _QUOTES)] = None,
     axis: Annotated[str | None, _option("strike, moneyness or delta.", _QUOTES)] = None,
@@ -217,6 +224,8 @@ def calibrate(
                 max_iterations=max_iterations,
                 progress=tell,
                 loss=loss,
+                mixing=mixing,
+                paths=paths,
             )
         except calibration.FitInterrupted as interruption:
             result = interruption.fit

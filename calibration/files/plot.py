@@ -1,22 +1,27 @@
-"""A fit as a picture: a panel for each expiry's smile, over one of all the errors."""
+"""A fit as a picture: a panel for each expiry's smile, over one of all the errors, and any leverage."""
 
 import math
 
 import numpy as np
-from matplotlib import ticker
+from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from calibration.files.report import verdict
-from calibration.fitting.result import Fit
+from calibration.fitting.leverage.knots import Knots
+from calibration.fitting.result import Fit, LeverageSolution
 from calibration.fitting.structure import evenly_chosen
 from calibration.quotes.kind import root_mean_square
+from jaxpricer import Hybrid
 
 _MOST_PANELS = 12
 _PANEL_INCHES = (2.9, 2.2)
 _MARKET = "#1f6fb2"
 _MODEL = "#d1495b"
 _CROWDED = 40  # quotes in a panel
+_LEVERAGE_HEIGHT = 1.4  # in panels
+_LEVERAGE_ROWS = 120
+_LEAST_LOG_SHOWN = 0.1  # so that noise around 1 does not fill the colours
 
 
 def plot_fit(fit: Fit) -> Figure:
@@ -28,10 +33,13 @@ def plot_fit(fit: Fit) -> Figure:
     columns = len(expiries) if len(expiries) <= 5 else (5 if len(expiries) in (9, 10) else 4)
     rows = math.ceil(len(expiries) / columns)
     width = max(_PANEL_INCHES[0] * columns, 7.0)
-    height = _PANEL_INCHES[1] * (rows + 1) + 0.9
+    leverage = _fitted_knots(fit)
+    below = [1.0] if leverage is None else [1.0, _LEVERAGE_HEIGHT]
+    height = _PANEL_INCHES[1] * (rows + sum(below)) + 0.9
     figure = Figure(figsize=(width, height))
     margins = {"left": 0.75 / width, "right": 1 - 0.2 / width, "bottom": 0.55 / height, "top": 1 - 0.75 / height}
-    grid = figure.add_gridspec(rows + 1, columns, hspace=0.55, wspace=0.25, **margins)
+    heights = [1.0] * rows + below
+    grid = figure.add_gridspec(len(heights), columns, hspace=0.55, wspace=0.25, height_ratios=heights, **margins)
     for number, expiry in enumerate(expiries):
         row, column = divmod(number, columns)
         axes = figure.add_subplot(grid[row, column])
@@ -41,6 +49,8 @@ def plot_fit(fit: Fit) -> Figure:
         if number + columns >= len(expiries):
             axes.set_xlabel(quotes.kind.strike_axis_label, fontsize=9)
     _draw_errors(figure.add_subplot(grid[rows, :]), fit, x)
+    if leverage is not None:
+        _draw_leverage(figure.add_subplot(grid[rows + 1, :]), fit, leverage)
     title = _title(fit)
     if len(expiries) < (count := len(np.unique(quotes.expiry))):
         title += f" Panels for {len(expiries)} of the {count} expiries."
@@ -50,8 +60,12 @@ def plot_fit(fit: Fit) -> Figure:
 
 def _plot_strip(fit: Fit, x: np.ndarray) -> Figure:
     """With one quote for each expiry, one panel holds them all."""
-    figure = Figure(figsize=(8.0, 6.0), layout="constrained")
-    above, below = figure.subplots(2)
+    leverage = _fitted_knots(fit)
+    count = 2 if leverage is None else 3
+    figure = Figure(figsize=(8.0, 3.0 * count), layout="constrained")
+    above, below, *rest = figure.subplots(count)
+    if leverage is not None:
+        _draw_leverage(rest[0], fit, leverage)
     label, multiplier = fit.quotes.kind.vol_axis
     rows = np.argsort(fit.quotes.expiry)
     above.plot(fit.quotes.expiry[rows], multiplier * fit.market_vol[rows], "o", color=_MARKET, markersize=4)
@@ -96,11 +110,41 @@ def _draw_errors(axes: Axes, fit: Fit, x: np.ndarray) -> None:
     position = group + 0.8 * ((rank + 0.5) / counts[group] - 0.5)
     axes.axhline(0, color="black", linewidth=0.6)
     axes.plot(position, 1e4 * fit.errors, "o", color=_MARKET, markersize=1.2 if len(quotes) > 10 * _CROWDED else 3)
+    if fit.model_vol_error is not None:
+        axes.errorbar(position, 1e4 * fit.errors, 1e4 * fit.model_vol_error, fmt="none", color=_MARKET, linewidth=0.6)
     labelled = evenly_chosen(np.arange(len(expiries)), _MOST_PANELS)
     axes.set_xticks(labelled, [_time_label(expiry) for expiry in expiries[labelled]])
     axes.set(xlabel="Expiry, and within each the quotes as in its panel", ylabel="Model less market, bp")
     axes.tick_params(labelsize=8)
     axes.grid(alpha=0.25, axis="y")
+
+
+def _fitted_knots(fit: Fit) -> Knots | None:
+    return fit._solution.descent.knots if isinstance(fit._solution, LeverageSolution) else None
+
+
+def _draw_leverage(axes: Axes, fit: Fit, knots: Knots) -> None:
+    """A column for each slice, over standard deviations, so that near and far expiries show alike."""
+    assert isinstance(fit.model, Hybrid) and fit.model.leverage is not None
+    reach = max(max(abs(places).max() for places in knots.places), 1.0)
+    edges = np.linspace(-reach, reach, _LEVERAGE_ROWS + 1)
+    middles = (edges[1:] + edges[:-1]) / 2
+    logs = [
+        np.interp(middles, places, np.log(values))
+        for places, values in zip(knots.places, fit.model.leverage.values, strict=True)
+    ]
+    most = np.exp(max(np.abs(logs).max(), _LEAST_LOG_SHOWN))
+    columns = np.arange(len(logs) + 1) - 0.5
+    mesh = axes.pcolormesh(columns, edges, np.exp(logs).T, cmap="RdBu_r", norm=colors.LogNorm(1 / most, most))
+    for column, places in enumerate(knots.places):
+        axes.plot(np.full(len(places), column), places, ".", color="black", markersize=2)
+    labelled = evenly_chosen(np.arange(len(logs)), _MOST_PANELS)
+    axes.set_xticks(labelled, [_time_label(end) for end in knots.ends[labelled]])
+    axes.set(xlabel="The leverage, in the slice up to each expiry. Dots: its levels", ylabel="Deviations from forward")
+    axes.tick_params(labelsize=8)
+    bar = axes.figure.colorbar(mesh, ax=axes, fraction=0.05, pad=0.01, ticks=np.geomspace(1 / most, most, 5))
+    bar.formatter = ticker.FormatStrFormatter("%.2f")
+    bar.minorticks_off()
 
 
 def _time_label(years: float) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from calibration.fitting.result import Fit
+from calibration.fitting.result import Fit, LeverageSolution
 from calibration.fitting.risk import QuoteRisk
 from calibration.quotes import DroppedQuote
 from calibration.quotes.kind import root_mean_square
@@ -43,6 +43,8 @@ def residuals(fit: Fit) -> pl.DataFrame:
         "model_vol": fit.model_vol,
         "error_bp": 1e4 * fit.errors,
     }
+    if fit.model_vol_error is not None:
+        columns["standard_error_bp"] = 1e4 * fit.model_vol_error
     if quotes.price is not None:
         columns |= {"market_price": quotes.price, "model_price": fit.model_price}
     columns |= {name: getattr(quotes, name) for name in quotes.kind.terms}
@@ -86,11 +88,32 @@ def summary(fit: Fit) -> str:
         lines.append(f"Dropped before the fit: {len(fit.quotes.dropped)}. dropped.csv lists each with its reason.")
     for expiry, part in fit.slices.items():
         lines += ["", f"expiry {expiry:.6g}: rms error {1e4 * part.rmse:.2f} bp", *_parameter_lines(part)]
-    if fit.parameters:
+    if isinstance(fit._solution, LeverageSolution):
+        lines += _leverage_lines(fit, fit._solution)
+    elif fit.parameters:
         lines += ["", *_parameter_lines(fit)]
     if fit.notices:
         lines += ["", *(f"note: {notice}" for notice in fit.notices)]
     return "\n".join(lines) + "\n"
+
+
+def _leverage_lines(fit: Fit, solution: LeverageSolution) -> list[str]:
+    assert fit.model_vol_error is not None
+    noise = 1e4 * root_mean_square(fit.model_vol_error[np.isfinite(fit.model_vol_error)])
+    steps = "the fit's steps" if fit.interrupted else "steps half as long as the fit's"
+    lines = [f"These are from fresh paths and {steps}. Their standard error is {noise:.2f} bp rms."]
+    if (first := fit.unlevered) is not None:
+        lines += ["", f"Before the leverage: rms error {1e4 * first.rmse:.2f} bp", *_parameter_lines(first)]
+    descent = solution.descent
+    lines += [
+        "",
+        f"The leverage, at a mixing of {solution.mixing:g} and a smoothness of {1e4 * descent.smoothness:.3g} bp",
+        f"{'expiry':>8}  {'least':>8}  {'most':>8}",
+    ]
+    slices = descent.knots.leverage(descent.point).values
+    for end, values in zip(descent.knots.ends, slices, strict=True):
+        lines.append(f"{end:>8.4g}  {values.min():>8.3f}  {values.max():>8.3f}")
+    return lines
 
 
 def _parameter_lines(fit: Fit) -> list[str]:

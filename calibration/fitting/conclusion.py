@@ -10,6 +10,7 @@ from calibration.fitting.result import Fit, Solution
 from calibration.fitting.rounds import Round, Rounds
 from calibration.fitting.space import is_correlation
 from calibration.quotes.curves import strip_real_curve
+from calibration.quotes.kind import name_some
 from jaxpricer import Model, parameters, with_parameters
 
 _LEAST_NOISE = 0.01  # volatility points: with no residual to go by, 1 bp decides what is identified
@@ -33,9 +34,10 @@ def conclude(rounds: Rounds, interrupted: bool = False) -> Fit:
     outliers = np.flatnonzero(best.adjustments.trust[: len(quotes)] < robust.OUTLIER_TRUST)
 
     found = notices.on_quotes(quotes, lost, outliers)
-    if not rounds.is_robust and len(worst := _dominant(true.errors[: len(quotes)] * (quotes.weight > 0))):
+    worst = _dominant(true.errors[: len(quotes)] * (quotes.weight > 0))
+    if len(worst) and not rounds.is_robust and not rounds.precedes_leverage:
         found.append(
-            f"{len(worst)} of the quotes make most of the error: {notices.name_quotes(quotes, worst)}. If they are "
+            f"{len(worst)} of the quotes make most of the error: {name_some(quotes.kind, worst)}. If they are "
             "junk, the robust loss (--loss robust) discounts them"
         )
     if interrupted:

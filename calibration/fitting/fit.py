@@ -198,7 +198,7 @@ def _without_leverage(model: Model, quotes: Quotes, fit: str) -> Model:
             f"the model has a leverage, which the Fourier prices of the fit {fit!r} cannot take; choose the fit "
             "'leverage', which finds a new one, or remove it from the model"
         )
-    return with_fields(model, leverage=None)
+    return model.without_leverage()
 
 
 def _with_old_leverage(fit: Fit, given: Model) -> Fit:

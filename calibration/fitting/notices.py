@@ -5,18 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from calibration.quotes import Quotes
+from calibration.quotes.kind import first_few, name_some
 from jaxpricer import Hybrid, Model
 
 INTERRUPTED = "the fit was interrupted, and this is its best model so far"
-_MOST_NAMED = 5
-
-
-def _first_few(names: list[str], count: int) -> str:
-    return ", ".join(names[:_MOST_NAMED]) + (", ..." if count > _MOST_NAMED else "")
-
-
-def name_quotes(quotes: Quotes, rows: np.ndarray) -> str:
-    return _first_few([quotes.kind.describe(row) for row in rows[:_MOST_NAMED]], len(rows))
 
 
 def on_quotes(quotes: Quotes, lost: np.ndarray, outliers: np.ndarray) -> list[str]:
@@ -24,11 +16,11 @@ def on_quotes(quotes: Quotes, lost: np.ndarray, outliers: np.ndarray) -> list[st
     if len(lost):
         notices.append(
             f"{len(lost)} of {len(quotes)} quotes have no volatility under the fitted model, and each counts as off by "
-            f"all of its own: {name_quotes(quotes, lost)}. If they are not meant to be fitted, filter them out"
+            f"all of its own: {name_some(quotes.kind, lost)}. If they are not meant to be fitted, filter them out"
         )
     if len(outliers):
         notices.append(
-            f"the robust loss gave little weight to {len(outliers)} of the quotes: {name_quotes(quotes, outliers)}"
+            f"the robust loss gave little weight to {len(outliers)} of the quotes: {name_some(quotes.kind, outliers)}"
         )
     return notices
 
@@ -37,7 +29,7 @@ def on_bounds(values: Mapping[str, float], may_be_levered: bool) -> list[str]:
     """`values` are those of the parameters that ended on one."""
     if not values:
         return []
-    listed = _first_few([f"{name} at {value:.3g}" for name, value in values.items()], len(values))
+    listed = first_few(f"{name} at {value:.3g}" for name, value in values.items())
     remedies = "give other bounds with --bound, hold parameters with --fix, or draw them to the start with --pull"
     if may_be_levered:
         remedies = f"--fit leverage can match a smile with ordinary parameters; or {remedies}"

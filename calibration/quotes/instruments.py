@@ -134,7 +134,7 @@ class LaggedInflationSwaps(Instruments):
         if not (legs.expiry > 0).all():
             raise InputError("a swap's last index has been published already, so it says nothing of the curve")
         assert legs.payment is not None
-        _, values = Pricer(model, "auto").value_legs(swaps)
+        _, values = Pricer(model.without_leverage(), "auto").value_legs(swaps)
         multiples = values.unit / np.exp(model.domestic.log_discount(legs.payment) + model.log_growth(legs.expiry))
         ends = terms.expiry.after(terms.today, terms.today)
         years = conventions.accruals(np.stack([np.full(ends.shape, terms.today), ends], -1))[:, 0]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import abc
+import itertools
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 
 FAST_AIM = 2e-9
 """What the optimiser's cosine series works towards, so that its loss is smooth."""
+_MOST_NAMED = 5
 
 
 class Repriced(NamedTuple):
@@ -182,3 +185,12 @@ def root_mean_square(errors: np.ndarray) -> float:
     """Over those that are not NaN."""
     known = errors[~np.isnan(errors)]
     return float(np.sqrt(np.mean(known**2))) if len(known) else np.nan
+
+
+def first_few(names: Iterable[str]) -> str:
+    listed = list(itertools.islice(names, _MOST_NAMED + 1))
+    return ", ".join(listed[:_MOST_NAMED]) + (", ..." if len(listed) > _MOST_NAMED else "")
+
+
+def name_some(kind: QuoteKind, rows: np.ndarray) -> str:
+    return first_few(map(kind.describe, rows))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from calibration.quotes.curves import forwards
-from calibration.quotes.kind import FAST_AIM, QuoteKind, SmileLevels
+from calibration.quotes.kind import FAST_AIM, QuoteKind, SmileLevels, name_some
 from calibration.quotes.quotes import MAX_QUOTES
 from calibration.quotes.residuals import FastVols, SurfaceVols
 from jaxpricer import Contour, Cosine, European, Model, Product, black_price
@@ -117,23 +117,23 @@ class VanillaQuotes(QuoteKind):
         moneyness = self._moneyness(model)
         calls = np.asarray(black_price(vol=self.vols, forward=1.0, strike=moneyness, expiry=self.quotes.expiry))
         variance = self.vols**2 * self.quotes.expiry
-        found: dict[str, list[str]] = {"call-spread or butterfly": [], "calendar": []}
+        found: dict[str, list[int]] = {"call-spread or butterfly": [], "calendar": []}
         levels = moneyness.round(9)
         earlier = None
-        for expiry, rows in self._smiles(moneyness):
+        for _, rows in self._smiles(moneyness):
             rows = rows[np.concatenate([[True], levels[rows[1:]] > levels[rows[:-1]]])]
             slopes = (calls[rows[1:]] - calls[rows[:-1]]) / (moneyness[rows[1:]] - moneyness[rows[:-1]])
             slopes = np.concatenate([[-1], slopes, [0]])
-            if (slopes[1:] < slopes[:-1] - 1e-6).any():
-                found["call-spread or butterfly"].append(f"{expiry:.4g}")
+            found["call-spread or butterfly"] += rows[slopes[1:] < slopes[:-1] - 1e-6].tolist()
             if earlier is not None:
                 least = np.interp(moneyness[rows], moneyness[earlier], variance[earlier], left=0, right=0)
-                if (variance[rows] < 0.999 * least).any():
-                    found["calendar"].append(f"{expiry:.4g}")
+                found["calendar"] += rows[variance[rows] < 0.999 * least].tolist()
             earlier = rows
-        return [
-            f"the quotes hold a {kind} arbitrage at the expiries {', '.join(where[:_MOST_EXPIRIES_NAMED])}, which no "
-            "model can fit"
-            for kind, where in found.items()
-            if where
-        ]
+        return [self._arbitrage_notice(kind, np.array(rows)) for kind, rows in found.items() if rows]
+
+    def _arbitrage_notice(self, kind: str, rows: np.ndarray) -> str:
+        expiries = ", ".join(f"{expiry:.4g}" for expiry in np.unique(self.quotes.expiry[rows])[:_MOST_EXPIRIES_NAMED])
+        return (
+            f"the quotes hold a {kind} arbitrage at the expiries {expiries}, which no model can fit. It shows at "
+            f"{len(rows)} of them: {name_some(self, rows)}"
+        )

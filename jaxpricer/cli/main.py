@@ -73,7 +73,7 @@ def _tabulate(with_greeks: bool) -> Callable[..., None]:
             if with_greeks:
                 pricer.require_derivatives()
             reading = Reading(decimal=decimal, date_order=date_order, encoding=encoding, sheet=sheet)
-            book = load_trades(trades, pricer.model, reading, simulated=method == "mc")
+            book = load_trades(trades, pricer.model, reading, simulated=pricer.simulation is not None)
             book.require_readable()
             found = results.compute(pricer, book, results.Extras.GREEKS if with_greeks else results.Extras.IMPLIED_VOL)
             tells_numbers_from_text = suffix in (".xlsx", ".parquet")

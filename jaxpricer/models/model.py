@@ -181,6 +181,10 @@ class Model(Node):
         """Whether its volatility depends on the index's level, so that only simulation prices the index's options."""
         return False
 
+    def without_leverage(self) -> Self:
+        """The same model, with a volatility that does not depend on the index's level."""
+        return self
+
     def log_growth(self, time: Values) -> Array:
         """The log of the forward over spot. It compiles nothing for concrete values."""
         return self.foreign.log_discount(time, self.domestic) - self.domestic.log_discount(time)

@@ -85,11 +85,9 @@ class ContractPricer:
 
     def _limits(self, deals: Deals) -> np.ndarray | None:
         """Of the standard errors, where an eager call has a tolerance."""
-        if (
-            self.tolerance is None
-            or not isinstance(self.product, Contract)
-            or is_traced(self.simulator.model, deals, self.tolerance)
-        ):
+        model = self.simulator.model
+        takes_tolerance = isinstance(self.product, Contract) or model.is_levered
+        if self.tolerance is None or not takes_tolerance or is_traced(model, deals, self.tolerance):
             return None
         return np.asarray(self.tolerance) * self._scales(deals)
 

@@ -46,7 +46,8 @@ def density(
     puts = Digital(strike=strike, expiry=as_numbers("expiry", expiry, POSITIVE), is_call=False)
     pricer = Pricer(model, method, tolerance)
     if pricer.simulation:
-        raise InputError("a density needs a Fourier method; for a histogram, use simulate")
+        lacking = ", which a model with a leverage does not have" if pricer.model.is_levered else ""
+        raise InputError(f"a density needs a Fourier method{lacking}; for a histogram, use simulate")
     run = pricer.fourier_run(density_tile, puts, smooth=True)
     result = summarise(run.book, run.results())
     require_ok(result.status)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxpricer.core.errors import InputError, PricingError, unknown
 from jaxpricer.core.ranges import POSITIVE, as_numbers, check_double_precision
 from jaxpricer.core.status import Status, status_words
-from jaxpricer.core.types import ArrayLike, is_traced, nan_where
+from jaxpricer.core.types import ArrayLike, Values, is_traced, nan_where
 from jaxpricer.engines import Book, LegValues, Method
 from jaxpricer.engines.book import Trades
 from jaxpricer.engines.flat_vol import BACHELIER, FlatVol, flat_vol
@@ -25,17 +25,20 @@ from jaxpricer.engines.gaussian.run import RateBook
 from jaxpricer.engines.gaussian.valuation import greeks_of_options, value_options
 from jaxpricer.engines.methods import METHOD_NAMES
 from jaxpricer.engines.simulation.contracts.run import Progress, Simulator
-from jaxpricer.engines.simulation.paths import NO_DERIVATIVES
+from jaxpricer.engines.simulation.derivatives import NO_DERIVATIVES
 from jaxpricer.engines.simulation.settings import MonteCarlo
+from jaxpricer.engines.simulation.surface.run import is_surface
 from jaxpricer.engines.simulation.valuation import Control, simulate_legs
 from jaxpricer.models import Model
 from jaxpricer.models.gaussian import FactorModel, GaussianRates
+from jaxpricer.models.hybrid.model import NO_TRANSFORM
 from jaxpricer.models.names import parameters
 from jaxpricer.models.rates import Rates
 from jaxpricer.models.transform import Solver
 from jaxpricer.products import Contract, European, Payoff, Product, RateProduct
 from jaxpricer.runtime.compiling import as_jax_arrays
 from jaxpricer.verbs.contracts import ContractPricer, Simulated, bias_notice, can_differentiate, with_derivatives
+from jaxpricer.verbs.levered import FOR_LEGS, value_levered_legs
 
 # An implied volatility's relative error: above the first it is undetermined, and above the last worth a contour.
 _UNDETERMINED = 1e-3
@@ -126,11 +129,17 @@ class Pricer:
         self.progress = progress
         self.tolerance = None if tolerance is None else as_numbers("tolerance", tolerance, POSITIVE)
         self.simulation: MonteCarlo | None = None
+        """Of every product on the index, by the caller's choice or for want of a transform."""
+        self.is_auto = isinstance(method, str) and method == "auto"
         self.ladder = refinement.Ladder(Cosine())
         if isinstance(method, MonteCarlo):
             self.simulation = method
         elif method == "mc":
             self.simulation = MonteCarlo()
+        elif model.is_levered and self.is_auto:
+            self.simulation = FOR_LEGS
+        elif model.is_levered:
+            raise InputError(NO_TRANSFORM)
         else:
             self.ladder = refinement.ladder(method, model, has_own_tolerance=tolerance is not None)
 
@@ -144,11 +153,14 @@ class Pricer:
             raise InputError(NO_DERIVATIVES)
 
     def _on_paths(self, product: Product) -> ContractPricer:
-        simulator = Simulator(self.model.undated(), self.simulation or _WHERE_NEEDED, self.progress)
+        settings = _WHERE_NEEDED if self.is_auto or self.simulation is None else self.simulation
+        simulator = Simulator(self.model.undated(), settings, self.progress)
         return ContractPricer(simulator, product, self.tolerance, takes_closed_forms=self.simulation is None)
 
     def simulate(self, contract: Contract) -> Simulated:
-        def control_prices(options: European) -> Array:
+        def control_prices(options: European) -> Values:
+            if self.model.is_levered:  # it has no exact ones
+                return np.full(options.shape, np.nan)
             return Pricer(self.model, "auto", in_batch=self.in_batch).evaluate(options).price
 
         return self._on_paths(contract).evaluate(control_prices)
@@ -164,6 +176,10 @@ class Pricer:
         book = _book_of(product)
         if not self.simulation:
             return book, self.fourier_run(value_tile, product).results()
+        if self.is_auto and book.payoff is Payoff.SWAP and book.legs.start is None and book.legs.payment is None:
+            return Pricer(self.model.without_leverage(), "auto").value_legs(product)  # the curves alone value it
+        if self.model.is_levered and not self.simulation.control_variate:
+            return book, value_levered_legs(self.model, product, self.simulation, self.tolerance)
         control = self._control(product) if self.simulation.control_variate and not book.is_empty else None
         return book, simulate_legs(self.model, product, self.simulation, control)
 
@@ -197,17 +213,20 @@ class Pricer:
             if not is_traced(found) and (notice := bias_notice(found.step_bias, found.error)):
                 warnings.warn(notice, stacklevel=3)
             return Evaluation(*found[:3])
-        if (
-            self.simulation
-            and is_traced(self.model, product)
-            and can_differentiate(self.model, product, self.simulation)
-        ):
+        if self.simulation and self._borrows_derivatives(product, self.simulation):
 
             def by_legs(model: Model, product: Product, settings: MonteCarlo) -> tuple[Array, Array, Array]:
-                return tuple(summarise(*Pricer(model, settings).value_legs(product)))  # type: ignore[return-value]
+                pricer = Pricer(model, "auto" if self.is_auto else settings, self.tolerance)
+                return tuple(summarise(*pricer.value_legs(product)))  # type: ignore[return-value]
 
             return Evaluation(*with_derivatives(by_legs, self.model, product, self.simulation))
         return summarise(*self.value_legs(product))
+
+    def _borrows_derivatives(self, product: Product, settings: MonteCarlo) -> bool:
+        """From the same legs as a contract. A levered surface has its own."""
+        if not is_traced(self.model, product) or not can_differentiate(self.model, product, settings):
+            return False
+        return settings.control_variate or not is_surface(self.model, _book_of(product))
 
     def evaluate_with_vol(self, product: Product) -> tuple[Evaluation, Array]:
         if isinstance(product, RateProduct):

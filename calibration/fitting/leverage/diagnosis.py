@@ -7,6 +7,7 @@ from calibration.fitting.leverage.descent import BOUNDS, FIT_KEY, Descent
 from calibration.fitting.leverage.smiles import Smiles
 from calibration.fitting.result import Fit
 from calibration.quotes import Quotes
+from calibration.quotes.kind import name_some
 
 _NOTABLE_MISS = 1e-3
 _NO_LEVERAGE = np.log(1e-4)
@@ -55,7 +56,7 @@ def beyond_reach(fit: Fit, descent: Descent, smiles: Smiles) -> list[str]:
     ]
     return [
         f"{is_named.sum()} of the quotes need less variance than {cause}, and are fitted as nearly as can be: "
-        f"{notices.name_quotes(quotes, np.flatnonzero(is_named))}. {remedy}"
+        f"{name_some(quotes.kind, np.flatnonzero(is_named))}. {remedy}"
         for is_named, cause, remedy in causes
         if is_named.any()
     ]

@@ -78,7 +78,7 @@ class OrdinaryRounds(Rounds):
             target = np.append(given.target, _PULL * misfit * distance.target)
             objective.inputs = objective.inputs._replace(penalty=Penalty(matrix, target))
 
-        tell("compiling and fitting")
+        tell("compiling, and fitting ordinary parameters")
         pull_by(0.0)
         with beside_compilation(*objective.warm_ups()):
             residuals = self._descend(self.max_iterations).residuals[: objective.rows]

@@ -57,6 +57,17 @@ class ObservedLegs(NamedTuple):
         return Form(book.payoff, book.tilt), times, trades
 
 
+def tolerance_scales(form: Form, legs: Legs, spot: Values | float) -> Values:
+    """To which each leg's tolerance is relative: the larger of its underlying today and its strike."""
+    xp = namespace(legs, spot)
+    base = spot if legs.base is None else legs.base
+    size = abs(legs.weight) * (base if form.tilt else 1.0)
+    if form.payoff is Payoff.DIGITAL:
+        return size
+    ratio = spot / base if legs.start is None else xp.where(legs.start > 0, 1.0, spot / base)
+    return size * xp.maximum(ratio, legs.strike)
+
+
 class Flows(NamedTuple):
     """One trade's discounted amounts, by leg and path; or their means."""
 

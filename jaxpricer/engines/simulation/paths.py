@@ -1,49 +1,24 @@
 """Paths of a model, a chunk at a time."""
 
-import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple, NoReturn, Self, TypeVar
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.core.errors import InputError
 from jaxpricer.core.types import nan_where
+from jaxpricer.engines.simulation.derivatives import refusing_derivatives
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.models import Model, Observation
 from jaxpricer.models.names import check_single
 from jaxpricer.numerics import elementary, loops
 from jaxpricer.runtime import kernel
 
-Result = TypeVar("Result")
-
-NO_DERIVATIVES = (
-    "derivatives through these paths would be biased, so they are refused; differentiate the price of a product whose "
-    "dates are concrete, such as a Contract, on the hybrid model"
-)
-
 _CHUNK = 4096
 _LEAST_STEPS = 16  # before any date, however near
 _MOST_STEPS = 1e6  # between two dates
-
-
-def refusing_derivatives(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Pathwise derivatives miss what a digital, a barrier, a jump count or the QE scheme's switch adds."""
-
-    def refuse(*_: object) -> NoReturn:
-        raise InputError(NO_DERIVATIVES)
-
-    guarded = jax.custom_jvp(function)
-    guarded.defjvp(refuse)
-
-    @functools.wraps(function)
-    def call(*arguments: object) -> Result:
-        return guarded(*arguments)
-
-    return call
 
 
 class Chunks(NamedTuple):

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jaxpricer.core.status import Status
 from jaxpricer.core.types import is_traced
 from jaxpricer.engines.book import Book, LegValues
+from jaxpricer.engines.simulation.derivatives import refusing_derivatives
 from jaxpricer.engines.simulation.flows import Flows, Form, ObservedLegs, flows
-from jaxpricer.engines.simulation.paths import Chunks, observe_chunk, refusing_derivatives
+from jaxpricer.engines.simulation.paths import Chunks, observe_chunk
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.models import Model
 from jaxpricer.numerics import loops

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from jax import Array
 
@@ -72,6 +72,9 @@ class Hybrid(FactorModel):
     @property
     def is_levered(self) -> bool:
         return self.leverage is not None
+
+    def without_leverage(self) -> Self:
+        return with_fields(self, leverage=None)
 
     @property
     def brownian_motions(self) -> list[str]:

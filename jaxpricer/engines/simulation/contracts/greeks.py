@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpricer.core.types import nan_where
 from jaxpricer.engines.bumps import Bumps, SecondOrder, greek_columns
 from jaxpricer.engines.simulation.contracts.chunk import slopes_of_chunk
 from jaxpricer.engines.simulation.contracts.run import MOST_PATHS, Deals, Simulator
@@ -24,6 +25,7 @@ _WATCHED_STEP = 0.2
 _MOST_FINE = 16  # a first date nearer than the last over this does not shorten the step further
 _VOL_STEP = 0.06  # of today's volatility
 _LEAST_VOL = 1e-3
+_OFF_THE_KNOTS = 0.02  # of the least time between two dates; less would add noise, and more would add bias
 
 
 class GreekEstimates(NamedTuple):
@@ -74,7 +76,7 @@ def _by_chunk(simulator: Simulator, deal: Deals, limit: float | None, second_ord
     chunks = range(found.shape[1])
     first = Bumps.of(found[1:])
     if np.isnan(tile.grid.mobility).any():
-        first = first._replace(time=first.time * np.nan)
+        first = first._replace(time=_theta_off_the_knots(simulator, deal, chunks))
     second = SecondOrder(*np.full((3, len(chunks)), 0.0 if second_order else np.nan))
     if second_order and deal.contracts.needs_index:
         vol = max(float(_todays_volatility(model)), _LEAST_VOL)
@@ -87,6 +89,20 @@ def _by_chunk(simulator: Simulator, deal: Deals, limit: float | None, second_ord
         if deal.contracts.watches_steps():  # a bridge's slope is far noisier than its value
             second = second._replace(gamma=(above[0] - 2 * found[0] + below[0]) / spot_step**2)
     return {"price": found[0], **greek_columns(model, first, second)}  # type: ignore[dict-item]
+
+
+def _theta_off_the_knots(simulator: Simulator, deal: Deals, chunks: range) -> Array:
+    """A step of no length has no derivative in its length, so this is the theta of a little later."""
+    later = deal._replace(dates=np.maximum(deal.dates - _OFF_THE_KNOTS * _least_gap(deal.dates[0]), 0))
+    tile = simulator.tile(later)
+    arguments = simulator.plan, simulator.model, tile, simulator.rules(later, tile), Bumps.flat(simulator.model)
+    theta = Bumps.of(np.array(simulator.each_chunk(slopes_of_chunk, arguments, chunks)).T[1:]).time
+    return theta * nan_where(np.isnan(tile.grid.mobility).any())
+
+
+def _least_gap(dates: np.ndarray) -> float:
+    gaps = np.diff(dates, prepend=0.0)
+    return float(gaps[gaps > 0].min())
 
 
 def _spot_step(model: Model, deal: Deals, vol: float) -> float:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxpricer.core.fields import static
 from jaxpricer.core.types import Values, is_traced, namespace
 from jaxpricer.engines.simulation.contracts.run import Deals
-from jaxpricer.engines.simulation.flows import Form, ObservedLegs, flows
+from jaxpricer.engines.simulation.flows import Form, ObservedLegs, flows, tolerance_scales
 from jaxpricer.models import Model, Observation
 from jaxpricer.products import Product
 from jaxpricer.products.contract import Contract, Event, Market
@@ -35,6 +35,9 @@ class _Legs(Contract):
 
     def dates(self) -> Values:
         return self.times
+
+    def scale(self, spot: Values | float) -> Values:
+        return tolerance_scales(self.form, self.trade.legs, spot).sum(-1)
 
     def start(self, market: Market) -> _Seen:
         ones = jnp.ones((len(market.dates), len(market.discount)))

@@ -18,6 +18,7 @@ from jaxpricer.engines.simulation.contracts.chunk import Controls, Means, value_
 from jaxpricer.engines.simulation.contracts.exercise import Rule, fit_rule, record_chunk
 from jaxpricer.engines.simulation.contracts.grid import SOONEST, Grid
 from jaxpricer.engines.simulation.contracts.walk import Plan, Tile, as_simulated, dynamics_of
+from jaxpricer.engines.simulation.derivatives import differentiable_once
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.engines.simulation.sharing import over_keys, scrambling_keys
 from jaxpricer.models import Model
@@ -157,7 +158,7 @@ class Simulator:
         return jax.tree.map(lambda *each: namespace(each).concatenate(each)[np.argsort(order)], *parts)
 
     def _traced(self, tile: Tile, rules: Rule | None) -> Estimates:
-        model = as_simulated(self.model, tile.contracts)
+        model, tile = differentiable_once((as_simulated(self.model, tile.contracts), tile))
         values = _over_chunks(self.plan, model, tile, rules, scrambling_keys(self.settings.key, np.array(self.chunks)))
         error = lax.stop_gradient(values).std(0, ddof=1) / math.sqrt(len(values))
         return Estimates(values.mean(0), error, error * np.nan)

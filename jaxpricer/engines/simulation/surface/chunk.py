@@ -20,6 +20,7 @@ from jaxpricer.runtime import kernel, kernel_result
 from jaxpricer.runtime.fusion import materialise
 
 _LEAST_OFFSETS = 256
+_OPTIONS_AT_ONCE = 1024
 _WIDENING = 0.25
 """The index's Brownian motion `B` is given the drift `_WIDENING B / t`, which doubles its variance at every date."""
 
@@ -99,16 +100,18 @@ def sum_run(plan: Plan, model: Hybrid, surface: Surface, log_moneyness: Array, p
 
 def sum_chunk(plan: Plan, model: Hybrid, surface: Surface, log_moneyness: Array, draw: Draw) -> Sums:
     """`log_moneyness` has a row for each of the surface's."""
-    asset, cash = (values[surface.blocks] for values in _walk(plan, model, surface, draw))
-    log_growth = lax.stop_gradient(jnp.log(asset / cash))[:, None]
-    x = lax.stop_gradient(log_moneyness)[..., None]
-    is_exercised = jnp.where(x >= 0, log_growth > x, log_growth < x) / asset.shape[1]
-    return Sums(
-        jnp.einsum("rkp,rp->rk", is_exercised, asset),
-        jnp.einsum("rkp,rp->rk", is_exercised, cash),
-        asset.mean(1),
-        cash.mean(1),
-    )
+    assets, cashes = _walk(plan, model, surface, draw)
+
+    def of_row(row: tuple[Array, Array]) -> Sums:
+        block, x = row
+        asset = assets[block]
+        cash = cashes[block]
+        log_growth = lax.stop_gradient(jnp.log(asset / cash))[None]
+        is_exercised = jnp.where(x >= 0, log_growth > x, log_growth < x) / len(asset)
+        return Sums(is_exercised @ asset, is_exercised @ cash, asset.mean(), cash.mean())
+
+    rows = jnp.asarray(surface.blocks), lax.stop_gradient(log_moneyness)[..., None]
+    return lax.map(of_row, rows, batch_size=max(_OPTIONS_AT_ONCE // log_moneyness.shape[1], 1))
 
 
 class _Widened(NamedTuple):

@@ -16,6 +16,7 @@ from jaxpricer.engines.book import Book, LegValues
 from jaxpricer.engines.simulation.brownian import Bridge, block_ends
 from jaxpricer.engines.simulation.contracts.grid import SOONEST
 from jaxpricer.engines.simulation.contracts.walk import Plan, dynamics_of
+from jaxpricer.engines.simulation.derivatives import differentiable_once
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.engines.simulation.sharing import over_keys, scrambling_keys, shared
 from jaxpricer.engines.simulation.surface.chunk import Paths, Surface, sum_run
@@ -103,7 +104,7 @@ class SurfaceRun:
         arguments = *self._arguments(model), run
         if is_traced(arguments, key):
             keys = scrambling_keys(key, np.arange(_RUNS))
-            sums = lax.map(functools.partial(sum_run.function, *arguments), keys)  # type: ignore[arg-type]
+            sums = lax.map(functools.partial(sum_run.function, *differentiable_once(arguments)), keys)  # type: ignore[arg-type]
         else:
             found = over_keys(sum_run, arguments, key, range(_RUNS))
             sums = jax.tree.map(lambda *each: np.stack(each), *found)
