@@ -99,9 +99,14 @@ def back_through_fit(solution: Solution, gradient: Mapping[str, float], held: Se
     in_point = np.array([gradient[name] for name in objective.names]) * objective.space.slopes(point)
     adjoint, *_ = np.linalg.lstsq(condition_slopes[:, free].T, in_point[free], rcond=_UNIDENTIFIED)
     by_row = jacobian[:, free] @ adjoint
-    by_strike = -by_row * true[:, -1] - residuals * (adjoint @ slopes[..., -1])
     by_held = -adjoint @ condition_slopes[:, len(point) : -1]
     rows = slice(objective.rows)
+    if (pull := solution.pull) is not None and pull.misfit.any():
+        # What changes the misfit changes the pull, whose part in the condition goes as the misfit's square.
+        through_pull = 2 * (by_row[pull.rows] @ residuals[pull.rows]) * pull.misfit / (pull.misfit @ pull.misfit)
+        by_row[rows] += through_pull
+        by_held -= through_pull @ true[rows, len(point) : -1]
+    by_strike = -by_row * true[:, -1] - residuals * (adjoint @ slopes[..., -1])
     return FitRisk(
         weights * (influence * by_row)[rows], by_strike[rows], dict(zip(held, by_held.tolist(), strict=True))
     )

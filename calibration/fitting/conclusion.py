@@ -66,7 +66,7 @@ def conclude(rounds: Rounds, interrupted: bool = False) -> Fit:
         outliers=tuple(outliers.tolist()),
         interrupted=interrupted,
         notices=tuple(found),
-        _solution=Solution(objective, best, is_bound),
+        _solution=Solution(objective, best, is_bound, rounds.pull),
     )
 
 

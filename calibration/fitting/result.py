@@ -10,7 +10,7 @@ import numpy as np
 from calibration.fitting.leverage.descent import Descent
 from calibration.fitting.leverage.smiles import Smiles
 from calibration.fitting.objective import Objective
-from calibration.fitting.rounds import Round
+from calibration.fitting.rounds import Pull, Round
 from calibration.quotes import Quotes
 from calibration.quotes.kind import counted_errors, root_mean_square
 from jaxpricer import Model, Variance
@@ -24,6 +24,7 @@ class Solution(NamedTuple):
     objective: Objective
     last_round: Round
     is_bound: np.ndarray
+    pull: Pull | None
 
     @property
     def method(self) -> Method:

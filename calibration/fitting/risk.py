@@ -41,7 +41,7 @@ def quote_risk(fit: Fit, book: Product | Iterable[Product]) -> QuoteRisk:
 
     Nothing is fitted again. A parameter on a bound is taken to stay there, which is right for every bump small enough
     to leave the bound in force. Combinations that the quotes cannot identify are held, as are a robust loss's scale
-    and the strengths of the penalties that a fit of a leverage chooses.
+    and the smoothness that a fit of a leverage chooses.
 
     Args:
         fit: One that has converged, and has one model.

@@ -33,6 +33,15 @@ class Round(NamedTuple):
     """The true one, in which a quote without a volatility counts in full."""
 
 
+class Pull(NamedTuple):
+    """Penalties whose strength is in proportion to a misfit."""
+
+    rows: slice
+    """Among the residuals."""
+    misfit: np.ndarray
+    """The weighted errors whose length that is."""
+
+
 class Rounds:
     """One fit's progress, which an interruption leaves readable."""
 
@@ -50,6 +59,7 @@ class Rounds:
         """The latest descent, until it has been repriced."""
         self.best: Round | None = None
         self.is_settled = False
+        self.pull: Pull | None = None
 
     def run(self, warm_ups: list[Penalty], tell: Callable[[str], None]) -> None:
         """`warm_ups` are stiffer penalties under which to descend first."""

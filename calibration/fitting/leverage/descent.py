@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from calibration.fitting import robust
 from calibration.fitting.leverage.knots import Knots
 from calibration.fitting.leverage.smiles import Misses, Smiles
+from calibration.fitting.leverage.smoothness import Linearised, likeliest_smoothness
 from calibration.quotes.kind import root_mean_square
 from jaxpricer import Hybrid
 from jaxpricer.core import Values
@@ -24,14 +24,9 @@ _MOST_FINE_STEPS = 4
 _MOST_HALVINGS = 3
 _LONGEST_STEP = 0.7  # in a log
 _SETTLED = 0.005  # the rms share of themselves by which a last step may move the volatilities
-_SMOOTHNESS_RANGE = (2e-4, 10.0)  # as a volatility
-
-
-class Linearised(NamedTuple):
-    """The weighted residuals near a point, in volatility."""
-
-    residuals: np.ndarray
-    jacobian: np.ndarray
+_OUT_OF_REACH = 2.0  # times the slope in log L; a variance that goes as L^2 can fall by half of its slope
+_NEARLY_MET = 5e-4
+_FAR_BEYOND_REACH = 0.25  # a restraint
 
 
 class Descent:
@@ -47,6 +42,8 @@ class Descent:
         self.is_robust = is_robust
         self.point = np.zeros(knots.edges[-1])
         self.trust: np.ndarray | float = 1.0
+        self.restraint: np.ndarray | float = 1.0
+        """Huber's weights for quotes beyond reach, which would otherwise drag the earlier expiries down with them."""
         self.slopes: Values | None = None
         """Of the time values."""
         self.expected_errors = np.zeros(0)
@@ -58,7 +55,7 @@ class Descent:
 
     def weights(self, smiles: Smiles) -> np.ndarray:
         weight = smiles.quotes.weight
-        return np.sqrt(weight / weight.sum() * self.trust)
+        return np.sqrt(weight / weight.sum() * self.trust * self.restraint)
 
     def on_bounds(self) -> np.ndarray:
         return (self.point <= np.log(BOUNDS[0]) + 1e-9) | (self.point >= np.log(BOUNDS[1]) - 1e-9)
@@ -87,9 +84,11 @@ class Descent:
                 self.slopes = smiles.run.leverage_slopes(self.model_at(self.point), FIT_KEY, _SLOPE_PATHS).in_logs
             if self.is_robust:
                 self.trust = robust.trust_in(misses.errors, robust.cauchy_scale(misses.errors[weight > 0]))
-            weights = self.weights(smiles)
             slopes = misses.per_time_value[:, None] * self.slopes
-            step = self._step(Linearised(weights * misses.errors, weights[:, None] * slopes))
+            self._restrain(smiles, misses.errors, slopes)
+            weights = self.weights(smiles)
+            offsets = self._offsets(smiles, weights * (misses.per_time_value > 0))
+            step = self._step(Linearised(weights * misses.errors, weights[:, None] * slopes, offsets))
             if np.linalg.norm(weights * (slopes @ step) / smiles.quotes.vol) < _SETTLED:
                 self.point = self.point + step
                 self.expected_errors = misses.errors + slopes @ step
@@ -107,6 +106,25 @@ class Descent:
             self.point = self.point + step
             misses = trial
 
+    def _restrain(self, smiles: Smiles, errors: np.ndarray, slopes: np.ndarray) -> None:
+        """A quote is beyond reach once it lies further below the model than its own slice's leverage can go."""
+        own = self.knots.slice_of(smiles.quotes.expiry)
+        own_slopes = np.add.reduceat(slopes, self.knots.edges[:-1], axis=1)[np.arange(len(own)), own]
+        nearly_met = max(_NEARLY_MET, self.smoothness)
+        # It stays so until it is nearly met, or its weight and its slice's leverage would chase each other.
+        is_beyond_reach = (errors > _OUT_OF_REACH * abs(own_slopes)) | (np.asarray(self.restraint) < 1)
+        restraint = np.where(is_beyond_reach, nearly_met / np.maximum(errors, nearly_met), 1.0)
+        self.restraint = restraint
+        is_counted = smiles.quotes.weight > 0
+        is_far = restraint[is_counted] < _FAR_BEYOND_REACH
+        is_spent = np.bincount(own[is_counted], np.where(is_far, 1, -1), len(self.knots.ends)) > 0
+        self.roughness = self.knots.roughness(may_fall=np.flatnonzero(is_spent))
+
+    def _offsets(self, smiles: Smiles, weights: np.ndarray) -> np.ndarray:
+        columns = weights[:, None] * np.eye(len(self.knots.ends))[self.knots.slice_of(smiles.quotes.expiry)]
+        columns = columns[:, columns.any(0)]
+        return columns / np.linalg.norm(columns, axis=0)
+
     def _loss(self, residuals: np.ndarray, point: np.ndarray) -> float:
         return float(residuals @ residuals + ((self.smoothness * self.roughness @ point) ** 2).sum())
 
@@ -114,27 +132,9 @@ class Descent:
         from scipy.optimize import lsq_linear
 
         if self.given_smoothness is None:
-            self.smoothness = _likeliest_smoothness(near, self.point, self.roughness)
+            self.smoothness = likeliest_smoothness(near, self.point, self.roughness)
         penalty = self.smoothness * self.roughness
         low, high = (np.clip(np.log(bound) - self.point, -_LONGEST_STEP, _LONGEST_STEP) for bound in BOUNDS)
         factor, triangle = np.linalg.qr(np.vstack([near.jacobian, penalty]))
         target = -np.append(near.residuals, penalty @ self.point) @ factor
         return np.asarray(lsq_linear(triangle, target, (low, high), method="bvls").x)
-
-
-def _likeliest_smoothness(near: Linearised, point: np.ndarray, roughness: np.ndarray) -> float:
-    """By the marginal likelihood (Wahba 1985), with the roughness as a prior and the quotes' noise unknown."""
-    from scipy.linalg import solve_triangular
-
-    is_counted = near.jacobian.any(1)
-    if not is_counted.any():
-        return _SMOOTHNESS_RANGE[0]
-    jacobian = near.jacobian[is_counted]
-    wanted = jacobian @ point - near.residuals[is_counted]
-    whitened = solve_triangular(np.linalg.qr(roughness, "r"), jacobian.T, trans="T").T
-    axes, singular_values, _ = np.linalg.svd(whitened, full_matrices=False)
-    seen = wanted @ axes
-    candidates = np.geomspace(*_SMOOTHNESS_RANGE, 2000)
-    variances = 1 + (singular_values[None] / candidates[:, None]) ** 2
-    squares = (seen[None] ** 2 / variances).sum(1) + max(wanted @ wanted - seen @ seen, 1e-30)
-    return float(candidates[(len(wanted) * np.log(squares) + np.log(variances).sum(1)).argmin()])

@@ -1,6 +1,7 @@
 """Where a fitted leverage has its slices and levels, and how rough a set of values on them is."""
 
 import itertools
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ _BEYOND = 0.5  # the outer levels' distance from the last strikes, so that the w
 _SLOPE = 0.3
 _CHANGE_IN_TIME = 1.0
 _SIZE = 0.1
+_FALL = 0.03
 
 
 class Knots(NamedTuple):
@@ -60,12 +62,15 @@ class Knots(NamedTuple):
         rows = np.split(np.exp(log_values), self.edges[1:-1])
         return Leverage(until=self.ends[:-1], levels=self.levels, values=rows)
 
-    def roughness(self) -> np.ndarray:
+    def roughness(self, may_fall: Iterable[int] = ()) -> np.ndarray:
         """Takes the logs of the values to numbers whose squares add up to a mean over the surface.
 
         That is the mean of the squared bending, slope, change from the slice before, and size of `log L`.
+        In the slices that `may_fall`, the mean of `log L` hardly counts.
         """
         own = np.split(np.eye(self.edges[-1]), self.edges[1:-1])
+        for number in may_fall:
+            own[number] = own[number] - (1 - _FALL) * own[number].mean(0)
         shares = [np.gradient(places) if len(places) > 1 else np.ones(1) for places in self.places]
         rows = []
         for values, places, share in zip(own, self.places, shares, strict=True):

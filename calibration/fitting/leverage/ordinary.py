@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from calibration.fitting.objective import Objective
-from calibration.fitting.rounds import Rounds
+from calibration.fitting.rounds import Pull, Rounds
 from calibration.fitting.space import Penalty
 from jaxpricer import Hybrid, Model, parameters
 from jaxpricer.core import Role
@@ -73,23 +73,26 @@ class OrdinaryRounds(Rounds):
         given = objective.inputs.penalty
         distance = _distance_from_ordinary(objective)
 
-        def pull_by(misfit: float) -> None:
-            matrix = np.vstack([given.matrix, _PULL * misfit * distance.matrix])
-            target = np.append(given.target, _PULL * misfit * distance.target)
+        first_row = objective.rows + len(given.target)
+
+        def pull_by(misfit: np.ndarray) -> None:
+            self.pull = Pull(slice(first_row, first_row + len(distance.target)), misfit)
+            strength = _PULL * np.linalg.norm(misfit)
+            matrix = np.vstack([given.matrix, strength * distance.matrix])
+            target = np.append(given.target, strength * distance.target)
             objective.inputs = objective.inputs._replace(penalty=Penalty(matrix, target))
 
         tell("compiling, and fitting ordinary parameters")
-        pull_by(0.0)
+        pull_by(np.zeros(objective.rows))
         with beside_compilation(*objective.warm_ups()):
-            residuals = self._descend(self.max_iterations).residuals[: objective.rows]
-        misfit = float(np.linalg.norm(np.nan_to_num(residuals)))
+            misfit = np.nan_to_num(self._descend(self.max_iterations).residuals[: objective.rows])
         for _ in range(_MOST_PASSES):
             pull_by(misfit)
             self.best = None
             super().run(warm_ups, tell)
             assert self.best is not None
             # The first misfit was that of the fast approximation, part of which may be its own bias.
-            true_misfit = np.linalg.norm(np.nan_to_num(objective.weights(self.adjustments) * self.best.true.errors))
-            if misfit <= _TOO_STIFF * true_misfit:
+            true_misfit = np.nan_to_num(objective.weights(self.adjustments) * self.best.true.errors)
+            if np.linalg.norm(misfit) <= _TOO_STIFF * np.linalg.norm(true_misfit):
                 return
-            misfit = float(true_misfit)
+            misfit = true_misfit
