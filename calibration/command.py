@@ -94,7 +94,10 @@ def calibrate(
     mixing: Annotated[
         float, _option("The factor on the volatility of variance, before the leverage.", _LEVERAGE)
     ] = 1.0,
-    paths: Annotated[int | None, _option("On which the leverage is fitted. Default: 1048576.", _LEVERAGE)] = None,
+    paths: Annotated[
+        int | None,
+        _option("On which the leverage is fitted. Default: 524288, or twice that with rate factors.", _LEVERAGE),
+    ] = None,
     vol_unit: Annotated[str | None, _option("percent, decimal or bp.", _QUOTES)] = None,
     quoted: Annotated[str | None, _option("Whether bid and ask are a vol or a price.", _QUOTES)] = None,
     axis: Annotated[str | None, _option("strike, moneyness or delta.", _QUOTES)] = None,

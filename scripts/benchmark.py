@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import math
 
+import benchmark_leverage
 import benchmark_paths
 import benchmark_rates
 import jax
@@ -220,6 +221,10 @@ def contracts(_: argparse.Namespace) -> None:
     benchmark_paths.main()
 
 
+def leverage(_: argparse.Namespace) -> None:
+    benchmark_leverage.main()
+
+
 def others(_: argparse.Namespace) -> None:
     options = surface(40, 250)
     base = Side(lambda: jp.price(HYBRID, options, "h1hw"))
@@ -255,8 +260,8 @@ def commands(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    works = exact, default, h1hw, heston, greeks, calibrate, swaptions, implied, simulation, contracts, others, commands
-    parts = {part.__name__: part for part in works}
+    fourier = exact, default, h1hw, heston, greeks, calibrate, swaptions, implied
+    parts = {part.__name__: part for part in (*fourier, simulation, contracts, leverage, others, commands)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--quotes", nargs=2, metavar=("MODEL", "QUOTES"), help="a Heston start and a surface to fit")

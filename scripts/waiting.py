@@ -31,6 +31,7 @@ def main(count: int = 3) -> None:
         "`greeks`, Piterbarg's": [*command, "greeks", str(piterbarg["model.toml"]), str(piterbarg["trades.csv"])],
         "`calibrate --example piterbarg`": fit,
         "The same, with `--fit term-structure`": [*fit, "--fit", "term-structure"],
+        "The same, with `--fit leverage`": [*fit, "--fit", "leverage"],
     }
     turns = range(count)
     with tempfile.TemporaryDirectory() as folder:

@@ -11,7 +11,7 @@ import optax
 from calibration.fitting import structure
 from calibration.fitting.conclusion import conclude
 from calibration.fitting.leverage.ordinary import OrdinaryRounds, within_ordinary_ranges
-from calibration.fitting.leverage.stage import DEFAULT_PATHS, Settings, fit_leverage
+from calibration.fitting.leverage.stage import Settings, default_paths, fit_leverage
 from calibration.fitting.notices import can_be_levered
 from calibration.fitting.objective import Objective
 from calibration.fitting.per_expiry import Progress, per_expiry
@@ -84,7 +84,8 @@ def calibrate(
         progress: Is told what is being done, and each round's rms error as `Fit.rmse` measures it.
         loss: "squares"; or "robust", for Cauchy's loss, under which a few junk quotes hardly move the fit.
         mixing: The factor on the volatility's `sigma` before a leverage is fitted. With 0 it is a local volatility.
-        paths: On which a leverage is fitted: by default 1,048,576. Its errors are measured on a quarter as many others.
+        paths: On which a leverage is fitted: by default 524,288, or twice that with rate factors. Its errors are
+            measured on a quarter as many others.
 
     Returns:
         The fitted model, its errors, and how far to trust them.
@@ -185,7 +186,7 @@ def _leverage_settings(model: Model, quotes: Quotes, fit: str, mixing: float, pa
     if np.ndim(as_numbers("mixing", mixing, NON_NEGATIVE)):
         raise InputError(f"mixing is {mixing!r}, but must be one number")
     model.volatility.mixed(mixing)
-    paths = DEFAULT_PATHS if paths is None else paths
+    paths = default_paths(model) if paths is None else paths
     check_count("paths", paths, _LEAST_PATHS)
     return Settings(float(mixing), paths)
 

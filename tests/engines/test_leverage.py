@@ -71,14 +71,6 @@ def test_quantlibs_finite_differences():
     assert_close(np.ravel(jp.implied_vol(LEVERED, OPTIONS)), expected, atol=5e-4)
 
 
-def test_parity_monotonicity_and_convexity():
-    strikes = np.linspace(70.0, 140.0, 8)
-    calls, puts = np.asarray(jp.price(LEVERED, jp.European(strike=strikes, expiry=1.0, is_call=[[True], [False]]), FEW))
-    assert_close(calls - puts, 100 - strikes * np.exp(-0.03), atol=1e-12)
-    assert (np.diff(calls) < 0).all()
-    assert (np.diff(calls, 2) > 0).all()
-
-
 def test_a_tolerance_adds_paths_or_is_reported_as_missed():
     found = jp.evaluate(LEVERED, OPTIONS, FEW, tolerance=2e-5)
     assert found.ok.all()

@@ -67,6 +67,17 @@ def test_bounds_monotonicity_convexity_and_the_curves_in_parity(name, kind):
         assert intercept == approx(1.3 * model.foreign_discount(5.0), rel=3e-6)
 
 
+@pytest.mark.parametrize("name", ["constant", pytest.param("heston", marks=pytest.mark.slow)])
+def test_a_leverage_keeps_monotonicity_convexity_and_the_curves_in_parity(name):
+    model, ratios = model_and_ratios(name)
+    leverage = jp.Leverage(until=[2.0], levels=[[1.0, 1.6], [0.9, 1.3, 2.0]], values=[[1.3, 0.8], [1.4, 0.9, 1.1]])
+    levered = dataclasses.replace(model, leverage=leverage)
+    calls, puts = np.asarray(jp.price(levered, options(jp.European, ratios), jp.MonteCarlo(paths=2**15, steps=4)))
+    assert (np.diff(calls) < 0).all()
+    assert (np.diff(calls, 2) > 0).all()
+    assert_close(calls - puts, model.discount(5.0) * (model.forward(5.0) - 1.3 * ratios), atol=1e-12)
+
+
 @every_model()
 def test_transform_agrees_with_simulation(name):
     model, ratios = model_and_ratios(name)

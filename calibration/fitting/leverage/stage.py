@@ -16,8 +16,9 @@ from calibration.quotes import Quotes
 from jaxpricer import Hybrid, Model, PricingError, Status, parameters
 from jaxpricer.runtime import beside_compilation
 
-DEFAULT_PATHS = 2**20
+_PATHS = 2**19
 _STEPS = 3  # in a year, or in a third of an expiry that is nearer than three years
+_LEAST_STEPS_IN_ALL = 48
 _MOST_DOUBLINGS = 2
 _FRESH_KEY = 2
 _PATHS_IF_INTERRUPTED = 2**16
@@ -33,6 +34,11 @@ class Settings(NamedTuple):
     is_robust: bool = False
 
 
+def default_paths(model: Hybrid) -> int:
+    """Random rates add dimensions, in which Sobol points gain less."""
+    return 2 * _PATHS if model.factors else _PATHS
+
+
 def fit_leverage(
     model: Model, quotes: Quotes, first: Fit | None, settings: Settings, tell: Callable[[str], None]
 ) -> Fit:
@@ -41,7 +47,7 @@ def fit_leverage(
     mixed = dataclasses.replace(model, volatility=model.volatility.mixed(settings.mixing))
     descent = Descent(mixed, Knots.of(mixed, quotes), settings.smoothness, settings.is_robust)
     start = descent.model_at(descent.point)
-    smiles = Smiles.of(start, quotes, _STEPS)
+    smiles = _first_smiles(start, quotes)
     interrupted = False
     try:
         for doublings in range(_MOST_DOUBLINGS + 1):
@@ -70,6 +76,14 @@ def fit_leverage(
     if is_biased:
         notices.append("the time steps' bias is part of the errors, even on the finest steps; try a lower mixing")
     return dataclasses.replace(result, notices=(*result.notices, *notices))
+
+
+def _first_smiles(start: Hybrid, quotes: Quotes) -> Smiles:
+    """A few near expiries can afford shorter steps."""
+    steps = _STEPS
+    while (smiles := Smiles.of(start, quotes, steps)).run.steps < _LEAST_STEPS_IN_ALL:
+        steps += 1
+    return smiles
 
 
 def _shows_bias(descent: Descent, fresh: Measured, quotes: Quotes) -> bool:
