@@ -4,7 +4,9 @@ The model has flat curves, constant parameters, and one factor on each side.
 """
 
 import itertools
+import os
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -73,5 +75,6 @@ def out_of_the_money(
     document = tomllib.loads(model_file.read_text())
     stops = np.union1d(expiry, [0.0, *(knot for knot in document["leverage"]["until"] if knot < expiry.max())])
     times = np.unique(np.linspace(stops[:-1], stops[1:], steps + 1))
-    prices = np.array([_chunk(document, times, expiry, strike, seed) for seed in chunks])
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        prices = np.array(list(pool.map(lambda seed: _chunk(document, times, expiry, strike, seed), chunks)))
     return prices.mean(0), prices.std(0, ddof=1) / np.sqrt(len(prices))

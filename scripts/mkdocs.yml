@@ -19,6 +19,7 @@ nav:
   - files.md
   - quotes.md
   - calibration.md
+  - leverage.md
   - rates.md
   - dates.md
   - simulation.md

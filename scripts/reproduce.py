@@ -2,9 +2,12 @@
 
 import argparse
 import dataclasses
+import tempfile
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
+import euler
 import numpy as np
 import peers
 import QuantLib as ql
@@ -193,10 +196,24 @@ def exercise() -> None:
     table("Trade | Against | Ours less theirs | Standard error", rows)
 
 
-def piterbarg() -> None:
+def piterbargs_market() -> tuple[jp.Model, calibration.Quotes]:
     files = example_files("piterbarg")
     model = jp.load_model(files["model.toml"])
-    quotes = calibration.load_quotes(files["quotes.csv"], model)
+    return model, calibration.load_quotes(files["quotes.csv"], model)
+
+
+def rms_by_expiry(expiry: np.ndarray, columns: dict[str, np.ndarray]) -> None:
+    groups = {f"{each:g}": expiry == each for each in np.unique(expiry)} | {"All": expiry > 0}
+    rows = [
+        (name, *(f"{np.sqrt(np.mean(column[is_in] ** 2)):.1f}" for column in columns.values()))
+        for name, is_in in groups.items()
+    ]
+    rows.append(("Worst", *(f"{abs(column).max():.1f}" for column in columns.values())))
+    table(" | ".join(["Expiry", *columns]), rows)
+
+
+def piterbarg() -> None:
+    model, quotes = piterbargs_market()
     ornstein = dataclasses.replace(
         model, volatility=jp.SchobelZhu(vol0=0.09, kappa=0.2, theta=0.1, sigma=0.06, rho=-0.5)
     )
@@ -212,15 +229,9 @@ def piterbarg() -> None:
         "Constant": errors(model),
         "Term structure": errors(model, fit="term-structure"),
         "With jumps": errors(model, fit="term-structure", jumps=True),
+        "Leverage": errors(model, fit="leverage"),
     }
-    groups = {f"{expiry:g}": quotes.expiry == expiry for expiry in np.unique(quotes.expiry)} | {
-        "All": quotes.expiry > 0
-    }
-    rows = (
-        (name, *(f"{np.sqrt(np.mean(column[rows] ** 2)):.1f}" for column in columns.values()))
-        for name, rows in groups.items()
-    )
-    table(" | ".join(["Expiry", *columns]), rows)
+    rms_by_expiry(quotes.expiry, columns)
 
     rows = []
     for smoothness, pull in (0, 0), (10, 0), (30, 0), (0, 10):
@@ -230,8 +241,31 @@ def piterbarg() -> None:
     table("`--smoothness` | `--pull` | rms, bp | `scale` | `sigma` | `rho`", rows)
 
 
+def leverage() -> None:
+    """The saved file is repriced by small Euler steps, which share no code with the fit."""
+    model, quotes = piterbargs_market()
+    fit = calibration.calibrate(model, quotes, fit="leverage")
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "model.toml")
+        jp.save_model(fit.model, file)
+        prices, errors = euler.out_of_the_money(file, quotes.expiry, quotes.strike, range(256), steps=200)
+    forward = model.forward(quotes.expiry)
+    terms = {"strike": quotes.strike, "expiry": quotes.expiry, "discount": model.discount(quotes.expiry)}
+    vol, higher = (
+        np.asarray(jp.black_implied_vol(each, forward=forward, is_call=quotes.strike >= forward, **terms).vol)
+        for each in (prices, prices + errors)
+    )
+    columns = {
+        "Reported, bp": fit.errors,
+        "Its standard error": fit.model_vol_error,
+        "By Euler steps": vol - quotes.vol,
+        "Their standard error": higher - vol,
+    }
+    rms_by_expiry(quotes.expiry, {name: 1e4 * column for name, column in columns.items()})
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (table_2, table_3, paradiso, freezing, exercise, piterbarg)}
+    parts = {part.__name__: part for part in (table_2, table_3, paradiso, freezing, exercise, piterbarg, leverage)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     for name in parser.parse_args().only:

@@ -11,12 +11,9 @@ from support import ROOT, run, write
 import jaxpricer as jp
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = "batch", "calibration", "callable", "leverage", "rates", "simulation"
 EXAMPLES = [
-    pytest.param(
-        page, marks=[pytest.mark.slow] * (page.stem in ("batch", "calibration", "callable", "rates", "simulation"))
-    )
-    for page in PAGES
-    if page.stem != "tutorial"
+    pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW)) for page in PAGES if page.stem != "tutorial"
 ]
 
 

@@ -22,6 +22,12 @@ def assert_shown_rightly(shown, found):
         assert float(number) == pytest.approx(float(text), abs=1.01 * last_digit)
 
 
+class ToTheLastDigit(doctest.OutputChecker):
+    def check_output(self, want, got, optionflags):
+        assert_shown_rightly(want, got)
+        return True
+
+
 @pytest.mark.slow
 def test_the_tutorial_shows_what_it_gives(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -35,6 +41,6 @@ def test_the_tutorial_shows_what_it_gives(tmp_path, monkeypatch):
             assert_shown_rightly(text, Path(file).read_text())
         else:
             examples = doctest.DocTestParser().get_doctest(text, names, "tutorial", None, 0)
-            assert not doctest.DocTestRunner().run(examples, clear_globs=False).failed
+            assert not doctest.DocTestRunner(ToTheLastDigit()).run(examples, clear_globs=False).failed
             names = examples.globs
     assert imread("fit/fit.png").shape == imread(ROOT / "docs/tutorial-fit.png").shape

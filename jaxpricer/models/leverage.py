@@ -42,8 +42,8 @@ class Leverage(Pieces):
     Examples:
         >>> import jaxpricer as jp
         >>> leverage = jp.Leverage(until=[1.0], levels=[[80.0, 125.0], [100.0]], values=[[1.44, 1.0], [0.9]])
-        >>> leverage.at([0.5, 2.0], 100.0).round(6).tolist()
-        [1.2, 0.9]
+        >>> print(leverage.at([0.5, 2.0], 100.0))
+        [1.2 0.9]
     """
 
     levels: Rows = number(POSITIVE, is_table=True, role=Role.KNOT)

@@ -24,13 +24,13 @@ def price(
     Args:
         model: One model. For a stack of them, use `jax.vmap`. For swaptions and rate caps, a `Rates` will do.
         product: The trades. Those with the same dates share one transform.
-        method: "auto" for the true price, which it simulates for a `Contract` with no closed form; "expansion",
-            "h1hw", "contour", "mc", "freeze1" or "freeze2"; or settings, which are `Cosine`, `Contour` or
-            `MonteCarlo`.
+        method: "auto" for the true price, which it simulates on a model with a `Leverage`, and for a `Contract` with
+            no closed form; "expansion", "h1hw", "contour", "mc", "freeze1" or "freeze2"; or settings, which are
+            `Cosine`, `Contour` or `MonteCarlo`.
         tolerance: The error allowed, relative to the larger of the payoff's forward and strike. By default it is 1e-8.
             For Heston's model with correlated rates it is 2e-6 (1e-5 for digitals), and by "expansion" 5e-3 (2e-2).
-            For a simulated `Contract` there is none by default; with one, an eager call adds paths until the standard
-            error meets it.
+            For a simulated `Contract` or a levered model there is none by default; with one, an eager call adds paths
+            until the standard error meets it.
 
     Returns:
         An array of the product's shape, in domestic currency, times the notional.

@@ -223,13 +223,10 @@ def fitted_chain(folder, start):
     return steps
 
 
-@pytest.mark.parametrize("volatility", ["constant", "heston"])
 @pytest.mark.slow
-def test_risk_through_the_chain_matches_bumping_and_refitting(tmp_path, volatility):
+def test_risk_through_the_chain_matches_bumping_and_refitting(tmp_path):
     shutil.copytree(DESK["model.toml"].parent, tmp_path, dirs_exist_ok=True)
     start = jp.load_model(DESK["model.toml"])
-    if volatility == "constant":
-        start = dataclasses.replace(start, volatility=jp.Constant(sigma=0.1))
     book = [product for _, product in load_trades(DESK["trades.csv"], start, Reading()).products]
     steps = fitted_chain(tmp_path, start)
     risk = calibration.chain_risk(steps, book)

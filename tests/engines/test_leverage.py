@@ -6,6 +6,7 @@ import euler
 import jax
 import numpy as np
 import peers
+import polars as pl
 import pytest
 from support import BLACK, HESTON, HYBRID, assert_close, output, run, write
 
@@ -162,7 +163,7 @@ def test_a_batch_of_scenarios(tmp_path):
         tmp_path / "scenarios.csv", "scenario,spot:factor,volatility.scale:factor\nbase,,\nwild,0.9,1.2\n"
     )
     assert run("batch", *files, "--scenarios", scenarios, "-o", tmp_path / "out").exit_code == 0
-    totals = np.loadtxt(tmp_path / "out/totals.csv", delimiter=",", skiprows=1, usecols=-1)
+    totals = pl.read_csv(tmp_path / "out/totals.csv")["price"]
     # The same volatility, by way of the leverage.
     wild = dataclasses.replace(SMILE, values=[1.2 * row for row in SMILE.values])
     book = jp.European(strike=[100.0, 90.0], expiry=1.0, is_call=[True, False])

@@ -12,15 +12,18 @@ from jaxpricer.files.model_file import from_document
 from jaxpricer.files.tables import Reading, Table
 from jaxpricer.verbs import Pricer
 
+MANY_PAYOFFS = "three rate factors", "inflation"  # each of which compiles for itself
+
 
 def cases():
     for name in "published", "hard", "computed", "swaptions", "barriers":
         for case in reference(name):
             kind = case["model"]["volatility"].get("kind")
             group = f"{kind}-{case['method']}-{'factors' in case['model']['domestic']}"
-            yield pytest.param(
-                case, id=f"{name}: {case['name']}: {case['method']}", marks=pytest.mark.xdist_group(group)
-            )
+            marks = [pytest.mark.xdist_group(group)]
+            if case["method"] == "auto" and any(words in case["name"] for words in MANY_PAYOFFS):
+                marks.append(pytest.mark.slow)
+            yield pytest.param(case, id=f"{name}: {case['name']}: {case['method']}", marks=marks)
 
 
 @pytest.mark.parametrize("case", list(cases()))

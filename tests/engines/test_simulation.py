@@ -36,6 +36,7 @@ def test_rate_steps_are_exact_however_long():
         assert abs(mean - expected) < 3 * error
 
 
+@pytest.mark.slow
 def test_control_variate_reduces_variance_no_less_than_van_haastrecht_pelsser_table_2():
     model = reproduce.equity((0.09, 2.0, 0.09, 1.0, -0.3), (0.04, 0.0, 0.03, 0.007), {"index.d1": 0.5})
     call = jp.European(strike=model.forward(3.0), expiry=3.0)

@@ -52,6 +52,7 @@ def test_every_greek_matches_differences(method, tolerance, changes):
         assert_close(found[name], value, atol=1e-5 * max(abs(value).max(), 1), err_msg=name)
 
 
+@pytest.mark.slow
 def test_curve_greeks_theta_and_a_held_base_for_a_cap():
     nominal = jp.Rates(times=[1.0, 3.0, 6.0], discount_factors=[0.97, 0.9, 0.78], factors=HYBRID.domestic.factors)
     model = dataclasses.replace(
