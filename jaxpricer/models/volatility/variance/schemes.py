@@ -25,7 +25,10 @@ def _euler(v: Array, process: Process, step: TimeStep) -> VolatilityStep:
 
 
 def _quadratic_exponential(v: Array, process: Process, step: TimeStep) -> VolatilityStep:
-    """Psi is largest at a variance of 0, and where even that is low the exponential draws' work is spared."""
+    """Psi is largest at a variance of 0, and where even that is low the exponential draws' work can be spared."""
+    is_levered = jnp.ndim(step.loading) > 0
+    if not is_levered:  # the branch would then cost a reverse pass more than it saves
+        return _andersen(v, process, step, may_be_exponential=True)
     may_be_exponential = loops.anywhere(process.sigma**2 > 2 * process.kappa * process.theta * _QUADRATIC_UP_TO)
     branches = (functools.partial(_andersen, v, process, step, is_general) for is_general in (True, False))
     return lax.cond(may_be_exponential, *branches)
