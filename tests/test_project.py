@@ -23,7 +23,7 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
-    """Blocks marked `console` are run. Those marked `sh` install or start things, or are long, and are not."""
+    """`console` and `python` blocks are run. `sh` and `py` ones install or start things, or are long, and are not."""
     monkeypatch.chdir(tmp_path)
     for line in "".join(blocks(page, "console")).splitlines():
         assert run(*shlex.split(line, comments=True)[1:]).exit_code == 0, line
