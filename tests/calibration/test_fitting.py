@@ -64,6 +64,7 @@ def test_a_flat_surface_leaves_parameters_unidentified():
     assert "volatility.kappa" in fit.unidentified + fit.on_bounds
 
 
+@pytest.mark.slow
 def test_quote_risk_matches_bumping_and_refitting():
     quotes, book = quotes_of(HESTON, 3e-3), jp.European(strike=[90.0, 130.0], expiry=[2.0, 6.0], notional=[1.0, -2.0])
     for bounds in {}, {"volatility.kappa": (0.1, 1.0)}:

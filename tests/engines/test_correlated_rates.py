@@ -69,6 +69,7 @@ def test_steep_correlation_matches_simulation(model, expiry):
     assert (abs(jp.price(model, options) - simulated.price) < 4 * simulated.error + 1e-3).all()
 
 
+@pytest.mark.slow
 def test_the_default_takes_the_expansion_only_where_it_meets_the_tolerance():
     model = two_currencies((0.04, 1.0, 0.04, 0.5, -0.7), (0.01, 0.01), (-0.4, 0.0, 0.2, 0.0))
     options = calls([0.05, 20.0])

@@ -12,7 +12,7 @@ from jaxpricer.files.model_file import from_document
 from jaxpricer.files.tables import Reading, Table
 from jaxpricer.verbs import Pricer
 
-MANY_PAYOFFS = "three rate factors", "inflation"  # each of which compiles for itself
+SLOW_TO_COMPILE = "three rate factors", "inflation", "six correlations"
 
 
 def cases():
@@ -21,7 +21,7 @@ def cases():
             kind = case["model"]["volatility"].get("kind")
             group = f"{kind}-{case['method']}-{'factors' in case['model']['domestic']}"
             marks = [pytest.mark.xdist_group(group)]
-            if case["method"] == "auto" and any(words in case["name"] for words in MANY_PAYOFFS):
+            if case["method"] == "auto" and any(words in case["name"] for words in SLOW_TO_COMPILE):
                 marks.append(pytest.mark.slow)
             yield pytest.param(case, id=f"{name}: {case['name']}: {case['method']}", marks=marks)
 
@@ -76,6 +76,7 @@ def test_h1hw_reports_a_diverging_transform():
 
 
 @pytest.mark.xdist_group("heston-auto-True")
+@pytest.mark.slow
 def test_correlated_rates_sample_against_a_finer_grid():
     ok, misses = map(np.array, zip(*stress.correlated_misses(12), strict=True))
     assert ok.all()

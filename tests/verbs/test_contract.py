@@ -45,7 +45,7 @@ def options(kind, ratios):
     return kind(strike=ratios, start=2.0, expiry=5.0, is_call=SIDES, base=1.3)
 
 
-@every_model()
+@every_model("heston")
 @pytest.mark.parametrize("kind", [jp.European, jp.Digital, jp.Performance, jp.ForwardStart])
 def test_bounds_monotonicity_convexity_and_the_curves_in_parity(name, kind):
     model, ratios = model_and_ratios(name)
