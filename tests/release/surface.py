@@ -1,8 +1,10 @@
-"""The public surface of the installed packages, as data. `surface.json` is what it printed for release 7cfe048."""
+"""The public surface of the installed packages, as data. Each `surface-*.json` is what it printed for a release."""
 
 import dataclasses
+import enum
 import inspect
 import json
+import pkgutil
 
 import typer
 
@@ -10,6 +12,15 @@ import calibration
 import jaxpricer as jp
 from jaxpricer import cli
 from jaxpricer.cli.main import build
+
+# What the manual gives to those who extend the packages, beside the top-level names.
+EXTENSION_POINTS = {
+    "jaxpricer.core": "number flag static Range Role Search",
+    "jaxpricer.models": "Dynamics Observation",
+    "jaxpricer.models.transform": "Dates Transform Moment Problem",
+    "jaxpricer.models.volatility": "TimeStep VolatilityStep SmileSummary",
+    "jaxpricer.products": "Payoff Legs Conflict Dated Periodic PathProduct Event Market Move dates_back_from",
+}
 
 
 def signature(function):
@@ -24,7 +35,7 @@ def signature(function):
 
 def attributes(cls):
     fields = [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
-    inherited = set().union(*(dir(base) for base in (int, tuple, Exception) if issubclass(cls, base)))
+    inherited = set().union(*(dir(base) for base in (int, str, tuple, Exception) if issubclass(cls, base)))
     return sorted(name for name in {*dir(cls), *fields} - inherited if not name.startswith("_"))
 
 
@@ -38,9 +49,15 @@ def received_types():
 def describe(thing):
     if not inspect.isclass(thing):
         return {"signature": signature(thing)}
-    if issubclass(thing, Exception | int):
+    if issubclass(thing, Exception | int | enum.Enum):
         return {"attributes": attributes(thing), "bases": [base.__name__ for base in thing.__bases__]}
     return {"signature": signature(thing), "attributes": attributes(thing)}
+
+
+def methods(cls):
+    """The signatures that a subclass overrides or a payoff calls."""
+    members = inspect.getmembers(cls, inspect.isfunction)
+    return {name: signature(member) for name, member in members if not name.startswith("_")}
 
 
 def flags(command):
@@ -53,9 +70,16 @@ def flags(command):
 def surface():
     names = {f"{module.__name__}.{n}": getattr(module, n) for module in (jp, calibration) for n in module.__all__}
     names |= {f"returned.{cls.__name__}": cls for cls in received_types()}
+    dotted = [f"{module}.{name}" for module, listed in EXTENSION_POINTS.items() for name in listed.split()]
+    names |= {name: pkgutil.resolve_name(name) for name in dotted}
+    bases = [*dotted, "jaxpricer.Contract", "jaxpricer.Model", "jaxpricer.Volatility", "calibration.QuoteKind"]
+    classes = {name: names[name] for name in bases if inspect.isclass(names[name])}
     root = typer.main.get_command(build())
     return {
         "names": {name: describe(thing) for name, thing in names.items()},
+        "methods": {name: methods(cls) for name, cls in classes.items()},
+        "abstract": {name: sorted(getattr(cls, "__abstractmethods__", ())) for name, cls in classes.items()},
+        "tuples": {name: list(cls._fields) for name, cls in names.items() if hasattr(cls, "_fields")},
         "commands": {name: flags(command) for name, command in {"": root, **root.commands}.items()},
         "for_commands": sorted(cli.__all__),
         "statuses": {status.name: status.value for status in jp.Status},
