@@ -8,13 +8,13 @@ import jax
 import numpy as np
 import peers
 import QuantLib as ql
+from jaxpricer.engines.simulation.contracts.run import Deals, Simulator
 from timing import Side, row
 
 import jaxpricer as jp
 from jaxpricer.cli import example_files
 from jaxpricer.engines.bumps import Bumps
 from jaxpricer.engines.simulation.contracts import chunk
-from jaxpricer.engines.simulation.contracts.run import Deals, Simulator
 
 BLACK = jp.Hybrid(spot=100.0, volatility=jp.Constant(sigma=0.2), domestic=jp.Rates(rate=0.05))
 HESTON = dataclasses.replace(BLACK, volatility=jp.Heston(v0=0.04, kappa=2.5, theta=0.04, sigma=0.66, rho=-0.8))

@@ -7,9 +7,9 @@ from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from calibration.files.report import verdict
 from calibration.fitting.leverage.knots import Knots
-from calibration.fitting.result import Fit, LeverageSolution
+from calibration.fitting.leverage.solution import LeverageSolution
+from calibration.fitting.result import Fit, verdict
 from calibration.fitting.structure import evenly_chosen
 from calibration.quotes.kind import root_mean_square
 from jaxpricer import Hybrid

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from calibration.fitting.result import Fit, LeverageSolution
+from calibration.fitting.leverage.solution import LeverageSolution
+from calibration.fitting.result import Fit, verdict
 from calibration.fitting.risk import QuoteRisk
 from calibration.quotes import DroppedQuote
 from calibration.quotes.kind import root_mean_square
@@ -67,12 +68,6 @@ def risk_table(fit: Fit, risk: QuoteRisk) -> pl.DataFrame:
     if quotes.tenor is not None:
         columns["tenor"] = quotes.tenor
     return pl.DataFrame(columns, nan_to_null=True)
-
-
-def verdict(fit: Fit) -> str:
-    if fit.interrupted:
-        return "INTERRUPTED, NOT converged"
-    return "converged" if fit.converged else "NOT converged"
 
 
 def summary(fit: Fit) -> str:

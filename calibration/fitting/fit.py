@@ -109,7 +109,7 @@ def calibrate(
     given = as_model(model)
     second_stage = _leverage_settings(given, quotes, fit, mixing, paths)
     model = _without_leverage(given, quotes, fit)
-    if Pricer(model, method).simulation:
+    if Pricer(model, method).simulates:
         raise InputError("calibration takes its derivatives from Fourier prices, not simulation; choose such a method")
     if max_iterations is None:
         max_iterations = 300 if optimiser is None else 5000

@@ -161,14 +161,14 @@ class Objective:
 
     def _approximation(self) -> str | None:
         """The fast one knows nothing of the volatility's correlation with the rates, but the expansion does."""
-        pricer = Pricer(self.model, self.method)
+        engine = Pricer(self.model, self.method).fourier
         if any(parameter.role is Role.VOL_RATE_CORRELATION for parameter in self.free):
-            return "expansion" if pricer.solver is Solver.PDE else pricer.ladder.approximation
-        return self.model.fast_approximation() or pricer.ladder.approximation
+            return "expansion" if engine.solver is Solver.PDE else engine.ladder.approximation
+        return self.model.fast_approximation() or engine.ladder.approximation
 
     def without_approximation(self) -> tuple[Structure, FastVols]:
         """Those of residuals that can be traced, by the method that was asked for."""
-        approximation = Pricer(self.model, self.method).ladder.approximation
+        approximation = Pricer(self.model, self.method).fourier.ladder.approximation
         structure = dataclasses.replace(self.structure, approximation=approximation)
         return structure, self.quotes.kind.fast_vols(self.model, approximation)
 

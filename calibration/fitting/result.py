@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from calibration.fitting.leverage.descent import Descent
-from calibration.fitting.leverage.smiles import Smiles
 from calibration.fitting.objective import Objective
 from calibration.fitting.rounds import Pull, Round
 from calibration.quotes import Quotes
@@ -18,8 +16,16 @@ from jaxpricer.core import knots_of, value_at
 from jaxpricer.engines import Method
 
 
-class Solution(NamedTuple):
+class AnySolution(Protocol):
     """What risk needs of a fit."""
+
+    @property
+    def method(self) -> Method:
+        """By which a book is valued."""
+
+
+class Solution(NamedTuple):
+    """That of an ordinary fit."""
 
     objective: Objective
     last_round: Round
@@ -28,21 +34,7 @@ class Solution(NamedTuple):
 
     @property
     def method(self) -> Method:
-        """By which a book is valued."""
         return self.objective.method
-
-
-class LeverageSolution(NamedTuple):
-    """The same, of a fit in two stages."""
-
-    first: Fit | None
-    mixing: float
-    descent: Descent
-    smiles: Smiles
-
-    @property
-    def method(self) -> Method:
-        return "auto"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -98,7 +90,7 @@ class Fit:
     slices: dict[float, Fit] = dataclasses.field(default_factory=dict)
     unlevered: Fit | None = None
     notices: tuple[str, ...] = ()
-    _solution: Solution | LeverageSolution | None = dataclasses.field(default=None, repr=False)
+    _solution: AnySolution | None = dataclasses.field(default=None, repr=False)
 
     @property
     def errors(self) -> np.ndarray:
@@ -143,3 +135,9 @@ class FitInterrupted(KeyboardInterrupt):
     def __init__(self, fit: Fit) -> None:
         super().__init__()
         self.fit = fit
+
+
+def verdict(fit: Fit) -> str:
+    if fit.interrupted:
+        return "INTERRUPTED, NOT converged"
+    return "converged" if fit.converged else "NOT converged"

@@ -9,10 +9,11 @@ import numpy as np
 
 from calibration.fitting.adjoint import FitRisk, back_through_fit
 from calibration.fitting.leverage.adjoint import back_through_both
-from calibration.fitting.result import Fit, LeverageSolution, Solution
+from calibration.fitting.leverage.solution import LeverageSolution
+from calibration.fitting.result import AnySolution, Fit
 from jaxpricer import Model, PricingError, Product, Status, parameters
 from jaxpricer.core import InputError
-from jaxpricer.engines import Method
+from jaxpricer.engines import Extras, Method
 from jaxpricer.verbs import Pricer
 
 
@@ -71,7 +72,7 @@ def back_through(fit: Fit, gradient: Mapping[str, float], held: Sequence[str]) -
     return back_through_fit(solution, gradient, held)
 
 
-def solution_of(fit: Fit) -> Solution | LeverageSolution:
+def solution_of(fit: Fit) -> AnySolution:
     if fit.model is None or fit._solution is None:
         raise InputError("a fit per expiry has no one model to value a book; take the risk of each of its slices")
     if not fit.converged:
@@ -91,10 +92,10 @@ def value_and_gradient(
     value = 0.0
     gradient = dict.fromkeys(parameters(model), 0.0)
     for product in [book] if isinstance(book, Product) else book:
-        found, slopes, _ = Pricer(model, method).evaluate_with_greek_errors(product, second_order=False)
+        found = Pricer(model, method).value(product, Extras.FIRST_ORDER_GREEKS)
         if np.any(found.status):
             raise PricingError(f"a trade cannot be valued: {Status(int(np.max(found.status))).message}")
         value += float(np.asarray(found.price).sum())
         for name in gradient:
-            gradient[name] += float(np.asarray(slopes[f"d_{name}"]).sum())
+            gradient[name] += float(np.asarray(found.columns[f"d_{name}"]).sum())
     return value, gradient

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from calibration.quotes.columns import QuoteColumns
 from jaxpricer import Model, YearOnYearSwap, fair_rate
 from jaxpricer.core import InputError, Values
 from jaxpricer.engines import Method
-
-if TYPE_CHECKING:
-    from calibration.quotes.quotes import Quotes
 
 _SWAP_RATE_TOLERANCE = 1e-12
 
@@ -47,7 +44,7 @@ def with_forwards(model: Model, expiry: np.ndarray, forward: np.ndarray) -> Mode
     return dataclasses.replace(model, foreign=model.foreign.with_curve(times, zero_rates=zero_rates))
 
 
-def on_quoted_curves(model: Model, quotes: Quotes) -> Model:
+def on_quoted_curves(model: Model, quotes: QuoteColumns) -> Model:
     """With the foreign curve that the quotes carry, if any. Year-on-year rates give only a start for it."""
     if quotes.forward is not None:
         model = with_forwards(model, quotes.expiry, quotes.forward)

@@ -5,20 +5,18 @@ from __future__ import annotations
 import abc
 import itertools
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from calibration.quotes.bounds import PriceBounds, price_bounds
+from calibration.quotes.columns import QuoteColumns
 from calibration.quotes.residuals import FastVols, ProductVols
 from jaxpricer import Cosine, Model, Product
 from jaxpricer.core import Registry
 from jaxpricer.engines import OptionRows
 from jaxpricer.models.volatility import SmileSummary
 from jaxpricer.verbs import Pricer
-
-if TYPE_CHECKING:
-    from calibration.quotes.quotes import Quotes
 
 FAST_AIM = 2e-9
 """What the optimiser's cosine series works towards, so that its loss is smooth."""
@@ -78,7 +76,7 @@ class QuoteKind(abc.ABC):
     """The fields that tell its quotes apart in a report, beside the expiry and the strike."""
     strike_axis_label: ClassVar[str] = "Strike, %"
 
-    def __init__(self, quotes: Quotes) -> None:
+    def __init__(self, quotes: QuoteColumns) -> None:
         self.quotes = quotes
 
     def __init_subclass__(cls) -> None:

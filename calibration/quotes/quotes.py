@@ -4,27 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, Self, TypeVar, cast, dataclass_transform
+from typing import Self
 
 import numpy as np
 
+from calibration.quotes.columns import QuoteColumns, converting_dataclass
 from calibration.quotes.kind import QuoteKind
-from calibration.quotes.smiles import QuotedSmile
-from jaxpricer.core import NON_NEGATIVE, POSITIVE, ArrayLike, InputError, Range, as_numbers, unknown
-
-if TYPE_CHECKING:
-    from jaxpricer.core.types import Converted
-
-    Column = Converted[ArrayLike, np.ndarray]
-    OptionalColumn = Converted[ArrayLike | None, np.ndarray | None]
-    TextColumn = Converted[str | Sequence[str] | np.ndarray, np.ndarray]
-else:
-    Column = ArrayLike
-    OptionalColumn = ArrayLike | None
-    TextColumn = str | Sequence[str] | np.ndarray
-
-Record = TypeVar("Record")
+from jaxpricer.core import NON_NEGATIVE, POSITIVE, InputError, Range, as_numbers, unknown
 
 MAX_QUOTES = 100_000
 _CHOICES = {"vol_type": ("black", "normal"), "side": ("domestic", "foreign")}
@@ -42,21 +28,8 @@ _RANGES = {
 }
 
 
-class DroppedQuote(NamedTuple):
-    line: int
-    type: str
-    """Which of the line's quotes it is, where a line holds several."""
-    reason: str
-
-
-@dataclass_transform(kw_only_default=True)
-def _converting_dataclass(cls: type[Record]) -> type[Record]:
-    """mypy heeds a field's conversion only under a decorator of one's own."""
-    return dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
-
-
-@_converting_dataclass
-class Quotes:
+@converting_dataclass
+class Quotes(QuoteColumns):
     """Volatilities or prices of options of one kind. Fields broadcast, and are flattened.
 
     Args:
@@ -85,26 +58,6 @@ class Quotes:
         >>> len(calibration.Quotes(expiry=[[1.0], [2.0]], strike=[90.0, 100.0, 110.0], vol=0.2))
         6
     """
-
-    expiry: Column
-    strike: Column
-    vol: OptionalColumn = cast(OptionalColumn, None)
-    price: OptionalColumn = cast(OptionalColumn, None)
-    type: TextColumn = cast(TextColumn, "call")
-    start: Column = cast(Column, 0.0)
-    period: Column = cast(Column, 1.0)
-    weight: Column = cast(Column, 1.0)
-    forward: OptionalColumn = cast(OptionalColumn, None)
-    yoy_swap_rates: Mapping[float, float] | None = None
-    zc_swap_rates: Mapping[float, float] | None = None
-    notices: tuple[str, ...] = ()
-    dropped: tuple[DroppedQuote, ...] = ()
-    tenor: OptionalColumn = cast(OptionalColumn, None)
-    vol_type: str = "black"
-    shift: Column = cast(Column, 0.0)
-    side: str = "domestic"
-    on_dates: bool = False
-    _smiles: tuple[QuotedSmile, ...] = dataclasses.field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         given = {name: _checked(name, value) for name, value in self._numbers().items()}
@@ -135,9 +88,6 @@ class Quotes:
         if (self.start >= self.expiry).any():
             raise InputError("a quote's start must be before its expiry")
         self.kind.check()
-
-    def __len__(self) -> int:
-        return len(self.expiry)
 
     @functools.cached_property
     def kind(self) -> QuoteKind:

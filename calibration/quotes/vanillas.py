@@ -87,7 +87,7 @@ class VanillaQuotes(QuoteKind):
 
     def warm_up(self, pricer: Pricer) -> None:
         """The first rung's kernel depends on the quotes' shape alone, so it can be made before they are fitted."""
-        Pricer(pricer.model, pricer.ladder.first).evaluate_with_vol(self.products_on(pricer.model)[0][1])
+        Pricer(pricer.model, pricer.fourier.ladder.first).evaluate_with_vol(self.products_on(pricer.model)[0][1])
 
     def strike_axis(self, model: Model) -> np.ndarray:
         return 100 * self._moneyness(model)

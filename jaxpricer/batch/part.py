@@ -36,7 +36,7 @@ class Part:
     def run(self) -> Record:
         self.folder.check()
         self.folder.forget(self.name)
-        simulated = Pricer(self.scenarios.model, self.method).simulation is not None
+        simulated = Pricer(self.scenarios.model, self.method).simulates
         trades = trades_from(self.table, self.scenarios.model, simulated)
         inputs = trades.inputs(self.numeric_columns)
         rows = pl.int_range(self.first_row, self.first_row + len(inputs), eager=True).alias("row")

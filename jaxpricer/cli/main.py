@@ -65,7 +65,6 @@ def _tabulate(with_greeks: bool) -> Callable[..., None]:
             from jaxpricer.files import load_trades, results
             from jaxpricer.files.tables import Reading, writer
             from jaxpricer.verbs import Pricer
-            from jaxpricer.verbs.contracts import bias_notice
 
             cache.enable(no_cache)
             suffix = None if output is None else writer.check_destination(output, inputs=[model, trades])
@@ -73,7 +72,7 @@ def _tabulate(with_greeks: bool) -> Callable[..., None]:
             if with_greeks:
                 pricer.require_derivatives()
             reading = Reading(decimal=decimal, date_order=date_order, encoding=encoding, sheet=sheet)
-            book = load_trades(trades, pricer.model, reading, simulated=pricer.simulation is not None)
+            book = load_trades(trades, pricer.model, reading, simulated=pricer.simulates)
             book.require_readable()
             found = results.compute(pricer, book, results.Extras.GREEKS if with_greeks else results.Extras.IMPLIED_VOL)
             tells_numbers_from_text = suffix in (".xlsx", ".parquet")
@@ -84,8 +83,6 @@ def _tabulate(with_greeks: bool) -> Callable[..., None]:
             terminal.show(frame)
         for notice in book.notices:
             terminal.note(notice)
-        if "step_bias" in found and (bias := bias_notice(found["step_bias"].to_numpy(), found["error"].to_numpy())):
-            terminal.note(bias)
         if len(failed := found["reason"].is_not_null().arg_true()):
             first = f"line {book.table.lines[failed[0]]}: {found['reason'][failed[0]]}"
             terminal.say(f"{len(failed)} of {len(found)} rows failed; the first is {first}")

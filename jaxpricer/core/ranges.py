@@ -83,9 +83,11 @@ def _frozen(array: np.ndarray) -> Array:
     return cast(Array, array[()])
 
 
-def check_count(name: str, value: object, least: int) -> None:
+def check_count(name: str, value: object, least: int, most: float = math.inf) -> None:
     if not hasattr(value, "__index__") or operator.index(value) < least:
         raise InputError(f"{name} is {value!r}, but must be a whole number of at least {least}")
+    if operator.index(value) > most:
+        raise InputError(f"{name} is {operator.index(value):,}, but the limit is {most:,}")
 
 
 def check_increasing(name: str, times: Values) -> None:

@@ -10,6 +10,7 @@ from jax import Array
 from jaxpricer.core.errors import InputError
 from jaxpricer.core.status import Status
 from jaxpricer.core.types import Values, is_traced, namespace, nan_where
+from jaxpricer.engines.accuracy import Results, Valuation
 from jaxpricer.engines.tiling import Layout, TileSizes, arrange
 from jaxpricer.models import Model
 from jaxpricer.products import Legs, Payoff, Product
@@ -55,6 +56,13 @@ class Trades:
         if self.valid is None:
             return worst
         return namespace(worst, self.valid).where(self.valid, worst, Status.INVALID_TRADE.value)
+
+    def by_trade(self, values: Array) -> Array:
+        """The totals, which are NaN for an invalid trade."""
+        return self.nan_if_invalid(self.total(values))
+
+    def summary(self, legs: Results) -> Valuation:
+        return Valuation(self.by_trade(legs.value), self.total(legs.error), self.worst_status(legs.status))
 
     def nan_if_invalid(self, values: Array) -> Array:
         return values if self.valid is None else values * nan_where(~self.valid)

@@ -1,4 +1,4 @@
-"""The moves in which Greeks are taken, for engines that differentiate a trade's value as a whole."""
+"""The shifts in which Greeks are taken, and the names that tables give the results."""
 
 from typing import NamedTuple, Self
 
@@ -7,13 +7,15 @@ from jax import Array
 
 from jaxpricer.core.node import with_fields
 from jaxpricer.core.types import Values
+from jaxpricer.models import Model
 from jaxpricer.models.names import SomeModel, parameters, with_unchecked_parameters
 
-_OWN = 4
+NAMED_GREEKS = ("delta", "gamma", "vega", "volga", "vanna", "theta", "rho_domestic", "rho_foreign")
+_SHIFTS_BEFORE_PARAMETERS = 4
 
 
 class Bumps(NamedTuple):
-    """Or the derivatives in them."""
+    """Shifts in time, volatility, curves and parameters. The same type holds dV/d(shift)."""
 
     time: Array
     vol: Array
@@ -24,15 +26,16 @@ class Bumps(NamedTuple):
 
     @classmethod
     def of(cls, flat: Values) -> Self:
-        """From all of them along the first axis."""
-        return cls._make([*flat[:_OWN], flat[_OWN:]])
+        """From an array that has all the shifts along its first axis."""
+        return cls._make([*flat[:_SHIFTS_BEFORE_PARAMETERS], flat[_SHIFTS_BEFORE_PARAMETERS:]])
 
     @staticmethod
-    def flat(model: SomeModel, spot: float = 0.0, vol: float = 0.0) -> np.ndarray:
-        return np.array([0.0, vol, 0.0, 0.0, *(spot * (name == "spot") for name in parameters(model))])
+    def flat(model: Model, spot: float = 0.0, vol: float = 0.0, domestic: float = 0.0) -> np.ndarray:
+        """Such an array, which shifts only spot, today's volatility and the domestic curve."""
+        return np.array([0.0, vol, domestic, 0.0, *(spot * (name == "spot") for name in parameters(model))])
 
     def applied_to(self, model: SomeModel) -> SomeModel:
-        """All but the time, which moves the trade."""
+        """The model with every shift but that in time, which moves the trade instead."""
         moved = {
             name: value + bump for (name, value), bump in zip(parameters(model).items(), self.parameters, strict=True)
         }
@@ -48,18 +51,15 @@ class SecondOrder(NamedTuple):
     volga: Array
 
 
-def greek_columns(model: SomeModel, slopes: Bumps, second: SecondOrder) -> dict[str, Array]:
-    """Under the names that tables give them."""
-    by_name = dict(zip(parameters(model), slopes.parameters, strict=True))
-    lacking = 1.0 if model.has_index else np.nan
-    return {
-        "delta": by_name.get("spot", slopes.time) * lacking,
-        "gamma": second.gamma * lacking,
-        "vega": slopes.vol * lacking,
-        "volga": second.volga * lacking,
-        "vanna": second.vanna * lacking,
-        "theta": slopes.time,
-        "rho_domestic": slopes.domestic,
-        "rho_foreign": slopes.foreign,
-        **{f"d_{name}": slope for name, slope in by_name.items()},
-    }
+def greek_names(model: Model) -> list[str]:
+    return [*NAMED_GREEKS, *(f"d_{name}" for name in parameters(model))]
+
+
+def greek_columns(model: Model, gradient: Bumps, second: SecondOrder) -> dict[str, Array]:
+    """Every Greek, under `greek_names`. Those in the index are NaN for a model that has none."""
+    by_parameter = {f"d_{name}": each for name, each in zip(parameters(model), gradient.parameters, strict=True)}
+    named = dict.fromkeys(NAMED_GREEKS, gradient.time * np.nan)
+    if model.has_index:
+        named |= {"delta": by_parameter["d_spot"], "vega": gradient.vol, **second._asdict()}
+    named |= {"theta": gradient.time, "rho_domestic": gradient.domestic, "rho_foreign": gradient.foreign}
+    return named | by_parameter

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.core.types import Values, namespace
+from jaxpricer.core.types import Values, namespace, nan_where
 from jaxpricer.engines.book import Book, LegValues
 from jaxpricer.numerics import bachelier, black, loops
 from jaxpricer.numerics.special import safe_sqrt
@@ -24,6 +24,10 @@ _SMALLEST_BATCH = 256
 class FlatVol(NamedTuple):
     vol: Array
     relative_error: Array
+
+    def if_within(self, limit: float) -> Array:
+        """The volatility, or NaN where the price's error leaves it undetermined."""
+        return self.vol * nan_where(~(self.relative_error <= limit))
 
 
 @jax.tree_util.register_static

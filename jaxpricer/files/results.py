@@ -1,32 +1,21 @@
 """A table of trades with its results beside it."""
 
-import enum
-
 import numpy as np
 import polars as pl
-from jax import Array
 
 from jaxpricer.core.status import Status
+from jaxpricer.engines.engine import Extras
 from jaxpricer.files.trades import Trades
-from jaxpricer.products import Contract, Product
+from jaxpricer.products import Contract
 from jaxpricer.verbs import Pricer
-from jaxpricer.verbs.pricer import Evaluation
 
 _WORDS = pl.Series([status.name.lower() for status in Status])
 _MESSAGES = pl.Series([None if status is Status.OK else status.message for status in Status])
 
 
-class Extras(enum.Enum):
-    """What is computed beside the price."""
-
-    NOTHING = enum.auto()
-    IMPLIED_VOL = enum.auto()
-    GREEKS = enum.auto()
-
-
 def has_noise(pricer: Pricer, trades: Trades, extras: Extras) -> bool:
     """Whether any trade may have Greeks with standard errors, or an estimate of its steps' bias."""
-    simulates_greeks = pricer.simulation is not None and extras is Extras.GREEKS
+    simulates_greeks = pricer.simulates and extras is Extras.GREEKS
     return simulates_greeks or any(isinstance(product, Contract) for _, product in trades.products)
 
 
@@ -46,8 +35,8 @@ def compute(pricer: Pricer, trades: Trades, extras: Extras, with_noise: bool | N
     }
     status = np.full(count, Status.INVALID_TRADE.value)
     for rows, product in trades.products:
-        result, others = _value(pricer, product, extras)
-        for name, values in {"price": result.price, "error": result.error, **others}.items():
+        result = pricer.value(product, extras)
+        for name, values in {"price": result.price, "error": result.error, **result.columns}.items():
             if name in numbers:
                 numbers[name][rows] = values
         status[rows] = result.status
@@ -58,19 +47,6 @@ def compute(pricer: Pricer, trades: Trades, extras: Extras, with_noise: bool | N
     columns = {name: pl.Series(values + 0.0, nan_to_null=True) for name, values in numbers.items()}
     frame = pl.DataFrame({**columns, "status": _WORDS[status], "reason": reason})
     return frame.select("price", *vol_columns, "error", "status", *greek_columns, *noise_columns, "reason")
-
-
-def _value(pricer: Pricer, product: Product, extras: Extras) -> tuple[Evaluation, dict[str, Array]]:
-    if extras is Extras.GREEKS:
-        result, greeks, errors = pricer.evaluate_with_greek_errors(product)
-        return result, greeks | {f"{name}_error": error for name, error in errors.items()}
-    if isinstance(product, Contract):
-        found = pricer.simulate(product)
-        return Evaluation(*found[:3]), {"step_bias": found.step_bias}
-    if extras is Extras.IMPLIED_VOL:
-        result, vol = pricer.evaluate_with_vol(product)
-        return result, {"implied_vol": vol}
-    return pricer.evaluate(product), {}
 
 
 def beside(inputs: pl.DataFrame, outputs: pl.DataFrame) -> pl.DataFrame:

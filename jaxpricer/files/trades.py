@@ -11,6 +11,7 @@ from jaxpricer.core.errors import unknown
 from jaxpricer.core.fields import Field, Role, fields_of
 from jaxpricer.core.node import Node, unchecked
 from jaxpricer.core.types import FilePath, Values
+from jaxpricer.engines.choice import refusal
 from jaxpricer.files.dated_cells import DatedCells, dated_cells
 from jaxpricer.files.tables import Reading, Table, describe_lines, header_key, read_table, without_margins
 from jaxpricer.files.tables.cells import Parsed
@@ -152,6 +153,8 @@ class _Reader:
             for field in fields_of(cls):
                 if field.allowed is not None:
                     self._read_term(field, is_member)
+            if issubclass(cls, Contract):
+                self._refuse_a_past(cls, is_member)
         products = [found for cls, is_member in members.items() for found in self._products(cls, is_member)]
         return Trades(self.table, products, self.faults, self.terms, self.blanks)
 
@@ -161,6 +164,26 @@ class _Reader:
             column = self.terms[name].column if name in self.terms else self.type_column
             self.faults.append(Fault(rows, column, rule, is_unreadable))
             self.is_good[rows] = False
+
+    def _refuse_a_past(self, cls: type[Contract], is_member: np.ndarray) -> None:
+        """A contract begins today, so to pass over either of these columns would price another trade."""
+        own_terms = {field.name for field in fields_of(cls)}
+        own_columns = {term.column for name, term in self.terms.items() if name in own_terms}
+        for name in ("start", "fixing"):
+            column = self.table.find(synonyms_of(name))
+            if column is None or column in own_columns:
+                continue
+            if name == "start":
+                parsed = self.table.times(column, self.model.valuation_date)
+                is_given = np.nan_to_num(parsed.values) != 0
+            else:
+                parsed = self.table.numbers(column)
+                is_given = ~np.isnan(parsed.values)
+            rows = np.flatnonzero(is_member & self.is_good & (is_given | parsed.unreadable))
+            if len(rows):
+                rule = f"must be empty: this type begins today, and takes no {name}"
+                self.faults.append(Fault(rows, column, rule, is_unreadable=False))
+                self.is_good[rows] = False
 
     def _read_term(self, field: Field, is_member: np.ndarray) -> None:
         name = field.name
@@ -280,17 +303,10 @@ class _Reader:
             )
 
     def _conflicts_with_model(self, cls: type[Product]) -> Iterator[Conflict]:
-        if cls.payoff is Payoff.CONTRACT:
-            yield Conflict(np.array(not self.model.has_gaussian_rates), "type", "it needs the hybrid model")
-        if cls.payoff is Payoff.RATES or (issubclass(cls, Contract) and not cls.needs_index):
-            yield Conflict(
-                np.array(not self.model.has_gaussian_rates), "type", "the model has no Gaussian rate factors"
-            )
-            return
-        yield Conflict(np.array(not self.model.has_index), "type", "the model has rates alone")
-        if cls.payoff is Payoff.PATH:
-            yield Conflict(np.array(not self.simulated), "type", "it depends on the path, so it needs the method 'mc'")
-        if self.model.spot is None:
+        if reason := refusal(self.model, cls, self.simulated):
+            yield Conflict(np.True_, "type", reason)
+        is_on_rates = cls.payoff is Payoff.RATES or (issubclass(cls, Contract) and not cls.needs_index)
+        if self.model.spot is None and not is_on_rates:
             needs_spot = ~np.isnan(self._given("base")) | (not issubclass(cls, Dated) or cls.pays_reference)
             yield Conflict(needs_spot, "type", "it refers to a level of the index, so the model needs a spot")
 

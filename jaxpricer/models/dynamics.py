@@ -2,11 +2,13 @@
 
 import abc
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpricer.core.types import Values
 from jaxpricer.runtime.traces import kernel_result
 
 State = TypeVar("State")
@@ -21,6 +23,18 @@ class Observation(NamedTuple):
     discount: Array
     """The reciprocal of the domestic bank account."""
     volatility: Array
+
+
+@kernel_result
+class Scales(NamedTuple):
+    """Rough sizes near some times, from which a simulation chooses its first time steps. 0 says nothing."""
+
+    volatility: Values | float = 0.0
+    """The index's, as a root mean square over the paths."""
+    volatility_of_volatility: Values | float = 0.0
+    """The absolute volatility of that volatility."""
+    resolving_steps: Values | float = 0.0
+    """The steps in a year below which doubling them may not reveal their bias."""
 
 
 class Dynamics(abc.ABC, Generic[State]):
@@ -46,3 +60,19 @@ class Dynamics(abc.ABC, Generic[State]):
     def least_steps(self, time: Array) -> Array | float:
         """How many steps a year the scheme needs near `time`. By default any number will do."""
         return 0.0
+
+    def typical_scales(self, time: Values) -> Scales:
+        """Its rough sizes near each time. By default none is known."""
+        return Scales()
+
+    def index_direction(self, time: Array) -> Array:
+        """The weights on a step's normals that give the index's own Brownian motion. By default all are 0."""
+        return jnp.zeros(self.normals)
+
+    def with_likelihood_ratios(self) -> Self:
+        """Steps whose paths may carry weights, which give derivatives to discrete draws. By default the same ones."""
+        return self
+
+    def likelihood_ratio(self, state: State) -> Array | float:
+        """The weight of each such path. By default it is 1."""
+        return 1.0

@@ -14,7 +14,7 @@ from jaxpricer.core.errors import InputError
 from jaxpricer.core.fields import Role, number
 from jaxpricer.core.piecewise import Pieces, piece_at
 from jaxpricer.core.ranges import NON_NEGATIVE, POSITIVE, as_numbers, check_length
-from jaxpricer.core.types import ArrayLike, Values, is_traced
+from jaxpricer.core.types import ArrayLike, Values, is_traced, namespace
 from jaxpricer.runtime.fusion import materialise
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ else:
     Rows = Sequence[ArrayLike] | Values
 
 _MOST_SUMMED = 20  # levels, beyond which a search is quicker than a sum over the kinks
+_NOTABLE_RISE = 0.25  # in log L
 _LEAST_PROBE = 1e-6  # in the index's log
 
 
@@ -78,10 +79,11 @@ class Leverage(Pieces):
 
     def slices(self) -> Slices:
         """In logs, as one table."""
+        xp = namespace(self)
         width = max(map(len, self.levels))
 
         def table(rows: tuple[Array, ...]) -> Array:
-            return jnp.log(jnp.stack([jnp.pad(row, (0, width - len(row)), mode="edge") for row in rows]))
+            return xp.log(xp.stack([row[np.minimum(np.arange(width), len(row) - 1)] for row in rows]))
 
         return Slices(self.until, table(self.levels), table(self.values))
 
@@ -101,7 +103,26 @@ class Slices(NamedTuple):
 
     def at(self, time: Array) -> Slice:
         piece = piece_at(self.until, time)
-        return Slice(self.log_levels[piece], self.log_values[piece])
+        return Slice(jnp.asarray(self.log_levels)[piece], jnp.asarray(self.log_values)[piece])
+
+    def near(self, time: Values, log_index: Values) -> Values:
+        """`L` at each time, at the level that is nearest to the index."""
+        xp = namespace(self, time, log_index)
+        nearest = abs(self.log_levels - log_index).argmin(1)
+        return xp.exp(xp.asarray(self.log_values)[np.arange(len(nearest)), nearest])[piece_at(self.until, time)]
+
+    def steepness(self, time: Values) -> Values:
+        """At each time, the largest `L d(log L)/d(log I)` over any span of levels in which `L` changes notably."""
+        xp = namespace(self, time)
+        steepest = xp.zeros(len(self.log_levels))
+        for power in range((self.log_levels.shape[1] - 1).bit_length()):
+            span = 2**power
+            width = self.log_levels[:, span:] - self.log_levels[:, :-span]
+            rise = abs(self.log_values[:, span:] - self.log_values[:, :-span])
+            middle = xp.exp((self.log_values[:, span:] + self.log_values[:, :-span]) / 2)
+            slopes = xp.where(rise > _NOTABLE_RISE, middle * rise / xp.maximum(width, 1e-12), 0.0)
+            steepest = xp.maximum(steepest, slopes.max(1))
+        return steepest[piece_at(self.until, time)]
 
 
 class StepLeverage(NamedTuple):

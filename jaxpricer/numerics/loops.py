@@ -70,6 +70,16 @@ def count_up(low: int | Array, high: int | Array, step: Callable[[Array, State],
     return lax.fori_loop(low, high, step, state)
 
 
+def count_up_reversibly(count: Array, most: int, step: Callable[[Array, State], State], state: State) -> State:
+    """`count_up` from 0, for reverse mode, which needs a loop of fixed length. The turns past `count` are skipped."""
+
+    def unless_finished(state: State, turn: Array) -> State:
+        return lax.cond(turn < count, step, lambda _, same: same, turn, state)
+
+    state = _evenly_varying(lambda state, turn: step(turn, state), state, 0 * count)
+    return fold(jax.checkpoint(unless_finished, prevent_cse=False), state, jnp.arange(most))
+
+
 @jax.custom_batching.custom_vmap
 def anywhere(flags: Array) -> Array:
     """Whether any flag is set in any member of a `vmap`, where a batched `cond` would run both branches."""

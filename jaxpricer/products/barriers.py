@@ -4,33 +4,33 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Iterator, Mapping
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxpricer.core.fields import Role, flag, number
+from jaxpricer.core.node import with_fields
 from jaxpricer.core.ranges import NON_NEGATIVE, POSITIVE
 from jaxpricer.core.types import Numbers, Values, namespace
-from jaxpricer.products.contract import NEVER, Contract, Event, Market, Move, dates_back_from
+from jaxpricer.products.contract import NEVER, Contract, Event, Market, Memory, Move, dates_back_from
 from jaxpricer.products.options import European
 from jaxpricer.products.product import Conflict
 from jaxpricer.products.schedule import MAX_PERIODS
 
 
-class _Watch(NamedTuple):
+class _Survival(NamedTuple):
     untouched: Array
-    """The chance of that, given the path so far."""
+    """The chance that no barrier has been hit, given the path so far."""
     at_the_hit: Array
-    """Today's value of 1 paid then."""
+    """Today's value of 1 that is paid at a hit so far."""
 
-    def after(self, stays: Array, discount: Array) -> _Watch:
-        return _Watch(self.untouched * stays, self.at_the_hit + self.untouched * (1 - stays) * discount)
+    def after(self, stays: Array, discount: Array) -> _Survival:
+        return _Survival(self.untouched * stays, self.at_the_hit + self.untouched * (1 - stays) * discount)
 
 
-class Parts(NamedTuple):
-    """How much a trade holds of each of these."""
+class Holdings(NamedTuple):
+    """A trade as amounts of five simple claims. `untouched` ones pay at the expiry if no barrier has been hit."""
 
     option: Array
     untouched_option: Array
@@ -41,7 +41,7 @@ class Parts(NamedTuple):
     sign: Array
 
 
-class Watched(Contract):
+class BarrierContract(Contract):
     """A trade with a barrier on either side, or on both."""
 
     expiry: Numbers = number(POSITIVE, role=Role.TIME)
@@ -50,41 +50,63 @@ class Watched(Contract):
     monitoring: Numbers = number(NON_NEGATIVE, default=0.0, role=Role.TIME)
 
     @abc.abstractmethod
-    def parts(self) -> Parts: ...
+    def parts(self) -> Holdings: ...
 
     def conflicts(self) -> Iterator[Conflict]:
         yield Conflict((self.lower == 0) & (self.upper >= NEVER), "lower", "a lower or an upper barrier must be given")
         yield Conflict(self.lower >= self.upper, "lower", "must be below the upper barrier")
         is_too_frequent = (self.monitoring > 0) & (self.expiry > MAX_PERIODS * self.monitoring)
-        yield Conflict(is_too_frequent, "monitoring", f"must give at most {MAX_PERIODS} looks")
+        yield Conflict(is_too_frequent, "monitoring", f"must give at most {MAX_PERIODS} monitoring dates")
 
     def dates(self) -> Values:
         period = namespace(self.monitoring, self.expiry).where(self.monitoring > 0, self.monitoring, self.expiry)
         return dates_back_from(self.expiry, period)
 
-    def start(self, market: Market) -> _Watch:
+    @classmethod
+    def has_standard_events(cls) -> bool:
+        """False for a subclass that changes when or how the barriers act, so that `parts` does not describe it."""
+        methods = "dates", "start", "on_step", "on_date", "may_be_exercised"
+        return all(getattr(cls, name) is getattr(BarrierContract, name) for name in methods)
+
+    def continuous_barriers(self) -> tuple[Values, Values]:
+        xp = namespace(self)
+        is_continuous = self.monitoring == 0
+        return xp.where(is_continuous, self.lower, 0.0), xp.where(is_continuous, self.upper, NEVER)
+
+    def as_decided_at(self, spot: Values | float) -> Self:
+        """A barrier that has been hit moves far past spot."""
+        if not self.has_standard_events():
+            return self
+        xp = namespace(self, spot)
+        lower, upper = self.continuous_barriers()
+        is_hit = (spot <= lower) | (spot >= upper)
+        return with_fields(
+            self, lower=xp.where(is_hit, 10 * spot, self.lower), upper=xp.where(is_hit, NEVER, self.upper)
+        )
+
+    def start(self, market: Market) -> _Survival:
         is_outside = (market.log_index <= jnp.log(self.lower)) | (market.log_index >= jnp.log(self.upper))
         is_hit = (is_outside & (self.monitoring == 0)).astype(float)
-        return _Watch(1 - is_hit, is_hit)
+        return _Survival(1 - is_hit, is_hit)
 
-    def on_step(self, move: Move, memory: object) -> _Watch:
-        assert isinstance(memory, _Watch)
+    def on_step(self, move: Move, memory: Memory) -> _Survival:
+        assert isinstance(memory, _Survival)
         stays = move.stays_above(self.lower) * move.stays_below(self.upper)
         return memory.after(jnp.where(self.monitoring == 0, stays, 1.0), move.discount)
 
-    def on_date(self, market: Market, memory: object) -> Event:
-        assert isinstance(memory, _Watch)
+    def on_date(self, market: Market, memory: Memory) -> Event:
+        assert isinstance(memory, _Survival)
         stays = market.is_above(self.lower) - market.is_above(self.upper)
-        watch = memory.after(jnp.where(self.monitoring > 0, stays, 1.0), market.discount)
-        parts = self.parts()
-        option = jnp.maximum(parts.sign * (market.index - parts.strike), 0)
-        pays = option * (parts.option + parts.untouched_option * watch.untouched)
-        pays += parts.cash + parts.untouched_cash * watch.untouched
-        pays += parts.cash_at_the_hit * watch.at_the_hit / market.discount
-        return Event(jnp.where(market.is_last, pays, 0.0), watch)
+        survival = memory.after(jnp.where(self.monitoring > 0, stays, 1.0), market.discount)
+        holdings = self.parts()
+        option = jnp.maximum(holdings.sign * (market.index - holdings.strike), 0)
+        pays = option * (holdings.option + holdings.untouched_option * survival.untouched)
+        pays += holdings.cash + holdings.untouched_cash * survival.untouched
+        pays += holdings.cash_at_the_hit * survival.at_the_hit / market.discount
+        return Event(jnp.where(market.is_last, pays, 0.0), survival)
 
 
-class Barrier(Watched):
+class Barrier(BarrierContract):
     """A call or a put that ends, or begins, when the index reaches a barrier.
 
     Args:
@@ -93,7 +115,8 @@ class Barrier(Watched):
         lower: A barrier below, in the unit of the spot. By default there is none.
         upper: A barrier above. Either or both must be given.
         rebate: Paid at the hit by a knock-out, and at the expiry by a knock-in that never began.
-        monitoring: The years between looks, which run back from the expiry. By default it is watched all the time.
+        monitoring: The years between monitoring dates, which run back from the expiry. By default it is watched
+            all the time.
         is_call: False for a put.
         knocks_in: False for a knock-out.
         notional: In units of the index.
@@ -117,9 +140,9 @@ class Barrier(Watched):
     is_call: Numbers = flag(default=True)
     knocks_in: Numbers = flag(default=False)
 
-    def parts(self) -> Parts:
+    def parts(self) -> Holdings:
         is_in = jnp.where(self.knocks_in, 1.0, 0.0)
-        return Parts(
+        return Holdings(
             option=is_in,
             untouched_option=1 - 2 * is_in,
             cash=0 * is_in,
@@ -136,17 +159,18 @@ class Barrier(Watched):
         return European(expiry=dates[..., -1:], notional=is_expiry * 1.0, **terms)
 
     def scale(self, spot: Values | float) -> Values:
-        return np.maximum(spot, self.strike)
+        return namespace(spot, self.strike).maximum(spot, self.strike)
 
 
-class Touch(Watched):
+class Touch(BarrierContract):
     """Pays 1 at its expiry if the index has reached a barrier by then; or, as a no-touch, if it has not.
 
     Args:
         expiry: Years from today.
         lower: A barrier below, in the unit of the spot. By default there is none.
         upper: A barrier above. Either or both must be given.
-        monitoring: The years between looks, which run back from the expiry. By default it is watched all the time.
+        monitoring: The years between monitoring dates, which run back from the expiry. By default it is watched
+            all the time.
         pays_if_touched: False for a no-touch.
         notional: The amount paid, in domestic currency.
 
@@ -163,7 +187,18 @@ class Touch(Watched):
 
     pays_if_touched: Numbers = flag(default=True)
 
-    def parts(self) -> Parts:
+    def parts(self) -> Holdings:
         cash = jnp.where(self.pays_if_touched, 1.0, 0.0)
         none = 0 * cash
-        return Parts(none, none, cash, 1 - 2 * cash, none, strike=none + 1, sign=none + 1)
+        return Holdings(
+            option=none,
+            untouched_option=none,
+            cash=cash,
+            untouched_cash=1 - 2 * cash,
+            cash_at_the_hit=none,
+            strike=none + 1,
+            sign=none + 1,
+        )
+
+    def scale(self, spot: Values | float) -> float:
+        return 1.0

@@ -5,11 +5,11 @@ from __future__ import annotations
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpricer.core.errors import InputError
 from jaxpricer.core.types import ArrayLike, Values, is_traced
@@ -17,10 +17,14 @@ from jaxpricer.numerics import elementary, smoothing
 from jaxpricer.products.options import European
 from jaxpricer.products.product import Legs, Payoff, Product
 
+Memory: TypeAlias = object
+"""Whatever a contract keeps between its dates: arrays with an entry for each path, a tuple of them, or None."""
+
 NEVER = 1e100
 """The default of a level, a rate or a time that a trade does not have."""
 _INSTANT = 1e-9
 _SMOOTHING = 0.1  # of the deviation of the index's log between two dates
+_AMOUNT_SMOOTHING = 0.05  # of the amount's own deviation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +66,10 @@ class Market:
         distance = self.log_index - elementary.log(jnp.maximum(jnp.asarray(level), 1 / NEVER))
         return smoothing.step(distance, _SMOOTHING * self.deviation)
 
+    def reaches(self, amount: Array, level: ArrayLike) -> Array:
+        """As `is_above`, for any amount that has an entry for each path, such as a gain so far."""
+        return smoothing.step(amount - jnp.asarray(level), _AMOUNT_SMOOTHING * lax.stop_gradient(amount).std())
+
     def floating_coupon(self, maturity: Array) -> Array:
         """What is paid at the maturity on 1 that is lent now at the floating rate."""
         return jnp.exp(self.projection_spread * (maturity - self.time)) / self.bond(maturity) - 1
@@ -93,7 +101,7 @@ class Event(NamedTuple):
     """What happens on a date, in domestic currency for a unit of notional."""
 
     pays: Array | float = 0.0
-    memory: object = None
+    memory: Memory = None
     """Arrays to be kept for the next date, in the form that `start` gave."""
     exercise: Array | float | None = None
     """What the holder gets, beside `pays`, if the trade is ended now. Only for a trade that `may_be_exercised`."""
@@ -124,27 +132,42 @@ class Contract(Product):
     needs_index: ClassVar[bool] = True
     """False if it depends on the domestic rates alone."""
     is_continuous: ClassVar[bool] = False
-    """Whether every instant up to its last date is one. Today and every second time step then stand in for those."""
+    """Whether every instant up to its last date is one. Today and at least 127 later times then stand in for those."""
 
     @abc.abstractmethod
     def dates(self) -> Values:
         """Years from today, rising along a last axis. Shorter trades repeat their last. They cannot be traced."""
 
     @abc.abstractmethod
-    def on_date(self, market: Market, memory: object) -> Event:
+    def on_date(self, market: Market, memory: Memory) -> Event:
         """What it pays on one of its dates, and any right to end it then."""
 
-    def start(self, market: Market) -> object:
+    def start(self, market: Market) -> Memory:
         """Its memory today: arrays with an entry for each path, or a tuple of them. By default it has none."""
         return None
 
-    def on_step(self, move: Move, memory: object) -> object:
+    def on_step(self, move: Move, memory: Memory) -> Memory:
         """Its memory after a time step, for a level that is watched all the time. By default, the same."""
         return memory
 
     def watches_steps(self) -> bool:
         """Whether `on_step` does anything, which takes shorter steps."""
         return type(self).on_step is not Contract.on_step
+
+    def continuous_barriers(self) -> tuple[Values, Values] | None:
+        """The levels below and above that `on_step` watches, with 0 and infinity for none. By default it names none.
+
+        Time steps are made short enough for them, and the bump for gamma stays on today's side of them.
+        """
+        return None
+
+    def as_decided_at(self, spot: Values | float) -> Self:
+        """The same trades, in which no bump of spot undoes what today's spot has decided. By default themselves."""
+        return self
+
+    def chance_running(self, memory: Memory) -> Array | float:
+        """0 on paths where its own terms have ended it, which an exercise policy's fit leaves out. By default 1."""
+        return 1.0
 
     def may_be_exercised(self) -> bool:
         """Whether any of its trades has such a right, which its events must then give. By default none has."""

@@ -7,20 +7,18 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxpricer.core.fields import Role, flag, number
 from jaxpricer.core.ranges import NON_NEGATIVE, POSITIVE
-from jaxpricer.core.types import Numbers, Values, is_traced
-from jaxpricer.numerics import smoothing
-from jaxpricer.products.contract import NEVER, Contract, Event, Market, dates_back_from
+from jaxpricer.core.types import Numbers, Values, is_traced, namespace
+from jaxpricer.products.contract import NEVER, Contract, Event, Market, Memory, dates_back_from
 from jaxpricer.products.options import European, call_and_put
 from jaxpricer.products.product import Conflict
 from jaxpricer.products.rates import RATE
 from jaxpricer.products.schedule import MAX_PERIODS
 
 _ROUNDING = 1e-9
-_TARGET_SMOOTHING = 0.05  # of the deviation of the coupons' sum
 
 
 def _few_periods(years: Array, period: Array) -> Conflict:
@@ -35,7 +33,7 @@ class _EarlyExercise(Contract):
     def may_be_exercised(self) -> bool:
         return True
 
-    def on_date(self, market: Market, memory: object) -> Event:
+    def on_date(self, market: Market, memory: Memory) -> Event:
         gain = jnp.where(self.is_call, 1.0, -1.0) * (market.index - self.strike)
         at_expiry = jnp.where(market.is_last, jnp.maximum(gain, 0), 0.0)
         return Event(at_expiry, exercise=gain, may_exercise=(gain > 0) & ~market.is_last)
@@ -46,11 +44,11 @@ class _EarlyExercise(Contract):
         return European(expiry=dates[..., -1:], notional=(dates == dates[..., -1:]) * 1.0, **terms)
 
     def scale(self, spot: Values | float) -> Values:
-        return np.maximum(spot, self.strike)
+        return namespace(spot, self.strike).maximum(spot, self.strike)
 
 
 class American(_EarlyExercise):
-    """A call or a put that may be exercised at any time up to its expiry. At least 128 even dates stand in for that.
+    """A call or a put that may be exercised at any time up to its expiry. At least 128 dates stand in for that.
 
     Args:
         strike: In the unit of the spot.
@@ -137,7 +135,7 @@ class BermudanSwaption(Contract):
     def may_be_exercised(self) -> bool:
         return True
 
-    def on_date(self, market: Market, memory: object) -> Event:
+    def on_date(self, market: Market, memory: Memory) -> Event:
         dates = jnp.maximum(market.dates, market.time)
         bonds = market.bond(dates)
         lengths = jnp.diff(dates)
@@ -206,15 +204,14 @@ class PowerReverseDual(Contract):
         one = jnp.ones_like(market.discount)
         return _Note(0 * one, one, one, market.floating_coupon(market.next_date), since=market.time)
 
-    def on_date(self, market: Market, memory: object) -> Event:
+    def on_date(self, market: Market, memory: Memory) -> Event:
         assert isinstance(memory, _Note)
         rate = jnp.minimum(self.gearing * jnp.maximum(market.index / self.strike - 1, 0), self.cap)
         earned = memory.earned + rate * (market.time - memory.since)
         coupon = jnp.minimum(earned, self.target) - jnp.minimum(memory.earned, self.target)
-        width = _TARGET_SMOOTHING * lax.stop_gradient(earned).std()
         note = _Note(
             earned,
-            within_target=1 - smoothing.step(earned - self.target + _ROUNDING, width),
+            within_target=1 - market.reaches(earned, self.target - _ROUNDING),
             within_barrier=memory.within_barrier * (1 - market.is_above(self.upper)),
             floating=market.floating_coupon(market.next_date),
             since=market.time,
@@ -224,9 +221,16 @@ class PowerReverseDual(Contract):
             pays=memory.within_barrier * (coupon - memory.within_target * memory.floating),
             memory=note,
             exercise=0.0,
-            may_exercise=is_callable & (note.within_barrier * note.within_target > 0),
+            may_exercise=is_callable & (self.chance_running(note) > 0),
             regressors=(jnp.where(self.target < NEVER, earned, 0.0),),
         )
+
+    def chance_running(self, memory: Memory) -> Array:
+        assert isinstance(memory, _Note)
+        return memory.within_barrier * memory.within_target
+
+    def scale(self, spot: Values | float) -> float:
+        return 1.0
 
     def control(self) -> European:
         dates = self.dates()

@@ -1,3 +1,4 @@
+from . import devices as devices
 from . import sources as sources
 from .atomic import atomic_path as atomic_path
 from .atomic import write_text as write_text

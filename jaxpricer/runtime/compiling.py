@@ -7,7 +7,6 @@ import dataclasses
 import enum
 import functools
 import operator
-import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -21,7 +20,7 @@ from jax import Array
 from jax.extend.backend import register_backend_cache
 from jax.tree_util import PyTreeDef
 
-from jaxpricer.runtime import traces
+from jaxpricer.runtime import devices, traces
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -71,8 +70,8 @@ class Kernel(Generic[Arguments, Result]):
     def side_by_side(self, calls: Sequence[tuple[object, ...]]) -> list[Result]:
         """For concrete arguments of a kernel that keeps to one core: a CPU's cores each take some of the calls."""
         prepared = [self._prepared(arguments) for arguments in calls]  # here, where JAX's settings are the caller's
-        threads = min(len(calls), _cores())
-        if threads == 1 or jax.default_backend() != "cpu" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        threads = min(len(calls), devices.cores())
+        if threads == 1 or devices.platform() != "cpu" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return [call() for call in prepared]
         pool = ThreadPoolExecutor(threads)
         try:
@@ -104,10 +103,6 @@ class Kernel(Generic[Arguments, Result]):
             leaf_types.append(None)
         executable = _executable(self, structure, tuple(leaf_types), _read_settings(config))
         return functools.partial(executable, np.array(scalars), *arrays)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def kernel(
@@ -172,7 +167,7 @@ def _executable(
         return traces.pretraced(unpacked, shapes, (called, structure, leaf_types, settings))(*packed)
 
     function: Callable[..., Result] = unpacked if called.on_all_devices else stored
-    if jax.default_backend() != "cpu":
+    if devices.platform() != "cpu":
         return _lower(function, shapes).compile()
     work = called.work if isinstance(called.work, Work) else called.work(*structure.unflatten(leaf_shapes))
     return _compile_for_cpu(function, shapes, work)

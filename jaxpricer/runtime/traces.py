@@ -19,7 +19,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxpricer.core.errors import InputError
-from jaxpricer.runtime import sources
+from jaxpricer.runtime import devices, sources
 from jaxpricer.runtime.atomic import atomic_path
 
 Result = TypeVar("Result")
@@ -49,7 +49,7 @@ def pretraced(
         return function
     program = _load(path)
     if program is None:
-        program = jax.export.export(jax.jit(function))(*shapes).serialize()
+        program = jax.export.export(jax.jit(function), platforms=[devices.platform()])(*shapes).serialize()
         _save(program, path)
     # A new program goes through its stored form too, so that JAX's cache sees the same one in every process.
     return jax.export.deserialize(program).call
@@ -70,7 +70,7 @@ def _path_for(signature: object) -> Path | None:
     if not all(map(sources.is_unchanged, packages)):
         return None
     digests = [sources.digest_at_import(package) for package in sorted(packages)]
-    versions = [jax.__version__, jaxlib.__version__, np.__version__, jax.default_backend()]
+    versions = [jax.__version__, jaxlib.__version__, np.__version__, devices.platform()]
     settings = sorted(item for item in os.environ.items() if item[0].startswith("JAX_"))
     key = repr((description, digests, versions, settings))
     return _folder / f"{hashlib.sha256(key.encode()).hexdigest()}.program"

@@ -15,7 +15,7 @@ from jaxpricer.engines.fourier.density import cosine_series, density_tile
 from jaxpricer.models import Model
 from jaxpricer.products import Digital
 from jaxpricer.runtime.compiling import as_jax_arrays
-from jaxpricer.verbs.pricer import Pricer, require_ok, summarise
+from jaxpricer.verbs.pricer import Pricer, require_ok
 
 
 def density(
@@ -45,11 +45,11 @@ def density(
     strike = as_numbers("level", level, POSITIVE)
     puts = Digital(strike=strike, expiry=as_numbers("expiry", expiry, POSITIVE), is_call=False)
     pricer = Pricer(model, method, tolerance)
-    if pricer.simulation:
+    if pricer.simulates:
         lacking = ", which a model with a leverage does not have" if pricer.model.is_levered else ""
         raise InputError(f"a density needs a Fourier method{lacking}; for a histogram, use simulate")
-    run = pricer.fourier_run(density_tile, puts, smooth=True)
-    result = summarise(run.book, run.results())
+    run = pricer.fourier.run(density_tile, puts, smooth=True)
+    result = run.book.summary(run.results())
     require_ok(result.status)
     return as_jax_arrays(result.price)
 

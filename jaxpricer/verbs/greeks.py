@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxpricer.core.types import ArrayLike
 from jaxpricer.engines import Method
-from jaxpricer.engines.fourier.greeks import NAMED_GREEKS
+from jaxpricer.engines.bumps import NAMED_GREEKS
+from jaxpricer.engines.engine import Extras
 from jaxpricer.models import Model
 from jaxpricer.models.names import parameters
 from jaxpricer.models.rates import Rates
@@ -85,7 +86,7 @@ def greeks(
 def greeks_with_errors(
     model: Model | Rates, product: Product, method: Method = "auto", *, tolerance: ArrayLike | None = None
 ) -> tuple[Greeks, Greeks]:
-    """`greeks`, and the standard error of each where it is simulated.
+    """`greeks`, and the error of each where it is simulated.
 
     Args:
         model: As for `price`.
@@ -94,8 +95,8 @@ def greeks_with_errors(
         tolerance: As for `price`.
 
     Returns:
-        The Greeks; and in the same form their standard errors, which are 0 for those that are not simulated. The
-        second's `price` is the price's error.
+        The Greeks; and in the same form their errors, which are standard errors with the steps' bias added, and are 0
+        for those that are not simulated. The second's `price` is the price's error.
 
     Examples:
         >>> import jaxpricer as jp
@@ -105,9 +106,11 @@ def greeks_with_errors(
         True
     """
     pricer = Pricer(model, method, tolerance)
-    result, values, errors = pricer.evaluate_with_greek_errors(product)
-    greeks = _as_greeks(pricer.model, result.price, result.status, values)
-    return greeks, _as_greeks(pricer.model, result.error, result.status, errors)
+    found = pricer.value(product, Extras.GREEKS)
+    values = {name: found.columns[name] for name in pricer.greek_columns()}
+    errors = {name: found.columns[f"{name}_error"] for name in values}
+    greeks = _as_greeks(pricer.model, found.price, found.status, values)
+    return greeks, _as_greeks(pricer.model, found.error, found.status, errors)
 
 
 def _as_greeks(model: Model, price: Array, status: Array, columns: dict[str, Array]) -> Greeks:

@@ -29,8 +29,8 @@ def price(
             `Cosine`, `Contour` or `MonteCarlo`.
         tolerance: The error allowed, relative to the larger of the payoff's forward and strike. By default it is 1e-8.
             For Heston's model with correlated rates it is 2e-6 (1e-5 for digitals), and by "expansion" 5e-3 (2e-2).
-            For a simulated `Contract` or a levered model there is none by default; with one, an eager call adds paths
-            until the standard error meets it.
+            For a simulation there is none by default; with one, an eager call adds paths and steps until the error
+            meets it.
 
     Returns:
         An array of the product's shape, in domestic currency, times the notional.

@@ -12,7 +12,7 @@ from jax import Array
 from jaxpricer.core.errors import InputError
 from jaxpricer.core.ranges import NON_NEGATIVE, as_numbers
 from jaxpricer.core.types import ArrayLike, is_traced
-from jaxpricer.engines.simulation.paths import all_paths
+from jaxpricer.engines.simulation.recording import recorded_paths
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.models import Model
 from jaxpricer.runtime.compiling import as_jax_arrays
@@ -101,5 +101,5 @@ def simulate(model: Model, times: ArrayLike, method: MonteCarlo | None = None) -
     if not is_traced(years, is_covered) and not is_covered.all():
         raise InputError(f"times has {years[~np.asarray(is_covered)][0]}, which is not among the model's")
     settings = method or MonteCarlo()
-    seen = all_paths(model.undated(), years, settings)
+    seen = recorded_paths(model.undated(), years, settings)
     return Paths(as_jax_arrays(years), seen.level, seen.discount, seen.volatility, settings.antithetic)

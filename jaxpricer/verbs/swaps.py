@@ -14,7 +14,7 @@ from jaxpricer.core.types import ArrayLike
 from jaxpricer.engines import Method
 from jaxpricer.models import Model
 from jaxpricer.products import Legs, LimitedPriceIndexSwap, YearOnYearSwap, ZeroCouponSwap
-from jaxpricer.verbs.pricer import Pricer, require_ok, summarise
+from jaxpricer.verbs.pricer import Pricer, require_ok
 
 Swap: TypeAlias = ZeroCouponSwap | YearOnYearSwap | LimitedPriceIndexSwap
 
@@ -61,7 +61,7 @@ def fair_rate(model: Model, swap: Swap, method: Method = "auto", *, tolerance: A
         raise InputError(f"the product is a {type(swap).__name__}, but only a swap has a fair rate")
     swap = with_fields(swap, strike=np.zeros(swap.shape), notional=np.float64(1)).aligned()
     book, legs = Pricer(model, method, tolerance).value_legs(swap)
-    result = summarise(book, legs)
+    result = book.summary(legs)
     require_ok(result.status)
     ratios = _forward_ratios(model, book.legs)
     if isinstance(swap, YearOnYearSwap):

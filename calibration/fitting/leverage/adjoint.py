@@ -13,7 +13,8 @@ from jax import Array
 from calibration.fitting import robust
 from calibration.fitting.adjoint import FitRisk, back_through_fit
 from calibration.fitting.leverage.descent import FIT_KEY
-from calibration.fitting.result import LeverageSolution, Solution
+from calibration.fitting.leverage.solution import LeverageSolution
+from calibration.fitting.result import Solution
 from jaxpricer import Model, parameters
 from jaxpricer.engines import BLACK
 
@@ -47,7 +48,7 @@ def _back_through_leverage(solution: LeverageSolution, gradient: Mapping[str, fl
     model = descent.model_at(descent.point).undated()
     legs = run.closest_values(model, FIT_KEY, _PATHS)
     misses = smiles.misses(legs, _PATHS)
-    slopes = run.leverage_slopes(model, FIT_KEY, _PATHS)
+    slopes = run.leverage_jacobian(model, FIT_KEY, _PATHS)
 
     is_free = ~descent.on_bounds()
     jacobian = misses.per_time_value[:, None] * slopes.in_logs[:, is_free]
@@ -68,7 +69,7 @@ def _back_through_leverage(solution: LeverageSolution, gradient: Mapping[str, fl
     def through_forwards(model: Model) -> Array:
         return (by_log_strike * run.log_moneyness(model)).sum()
 
-    direct = parameters(run.model_slopes(model, FIT_KEY, _PATHS, by_time_value))
+    direct = parameters(run.model_gradient(model, FIT_KEY, _PATHS, by_time_value))
     indirect = parameters(jax.device_get(jax.jit(jax.grad(through_forwards))(model)))
     return FitRisk(by_vol, by_log_strike, {name: float(direct[name] + indirect[name]) for name in held})
 

@@ -81,7 +81,7 @@ class Descent:
             self.expected_errors = misses.errors
             tell(f"leverage, on {paths:,} paths: rms error {1e4 * root_mean_square(misses.errors[weight > 0]):.2f} bp")
             if renews_slopes or self.slopes is None:
-                self.slopes = smiles.run.leverage_slopes(self.model_at(self.point), FIT_KEY, _SLOPE_PATHS).in_logs
+                self.slopes = smiles.run.leverage_jacobian(self.model_at(self.point), FIT_KEY, _SLOPE_PATHS).in_logs
             if self.is_robust:
                 self.trust = robust.trust_in(misses.errors, robust.cauchy_scale(misses.errors[weight > 0]))
             slopes = misses.per_time_value[:, None] * self.slopes

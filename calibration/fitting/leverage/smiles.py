@@ -45,7 +45,7 @@ class Smiles:
     def warm_ups(self, model: Hybrid) -> list[Callable[[], object]]:
         """Work that compiles what a fit will need after its first values."""
         return [
-            lambda: self.run.leverage_slopes(model, 0, self.run.LEAST_SLOPE_PATHS),
+            lambda: self.run.leverage_jacobian(model, 0, self.run.LEAST_JACOBIAN_PATHS),
             lambda: self.finer().measure(model, 0, self.run.LEAST_PATHS),
         ]
 

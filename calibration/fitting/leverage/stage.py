@@ -11,7 +11,8 @@ from calibration.fitting.leverage import diagnosis
 from calibration.fitting.leverage.descent import Descent
 from calibration.fitting.leverage.knots import Knots
 from calibration.fitting.leverage.smiles import Measured, Smiles
-from calibration.fitting.result import Fit, LeverageSolution
+from calibration.fitting.leverage.solution import LeverageSolution
+from calibration.fitting.result import Fit
 from calibration.quotes import Quotes
 from jaxpricer import Hybrid, Model, PricingError, Status, parameters
 from jaxpricer.runtime import beside_compilation

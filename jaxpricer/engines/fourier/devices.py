@@ -12,6 +12,7 @@ from jaxpricer.models import Model
 from jaxpricer.models.transform import Solver
 from jaxpricer.products import Legs
 from jaxpricer.runtime import Kernel, kernel
+from jaxpricer.runtime.devices import local_devices
 
 Result = TypeVar("Result")
 TileKernel: TypeAlias = Kernel[[Job, Model, Legs, Array], Result]
@@ -30,7 +31,7 @@ def run_on_one_device(
 
 def run_on_devices(function: TileKernel[Result], job: Job, model: Model, tiles: Legs, tolerance: Array) -> list[Result]:
     """The same, a tile to each device at a time. Devices that are left over repeat the last tile."""
-    devices = jax.local_device_count()
+    devices = len(local_devices())
     if devices == 1:
         return run_on_one_device(function, job, model, tiles, tolerance)
     count = len(tiles.expiry)
@@ -49,7 +50,7 @@ def _one_round(function: TileKernel[Result], job: Job, model: Model, tiles: Legs
     def on_one_device(model: Model, tile: Legs, tolerance: Array) -> Result:
         return _pick(function(job, model, _pick(tile, 0), tolerance), None)
 
-    mesh = Mesh(np.array(jax.local_devices()), "tiles")
+    mesh = Mesh(np.array(local_devices()), "tiles")
     shared = PartitionSpec()
     split = PartitionSpec("tiles")
     return jax.shard_map(on_one_device, mesh=mesh, in_specs=(shared, split, shared), out_specs=split)(

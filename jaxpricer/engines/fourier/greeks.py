@@ -15,6 +15,7 @@ from jaxpricer.core.fields import Role
 from jaxpricer.core.status import Status
 from jaxpricer.core.types import nan_where
 from jaxpricer.engines.book import LegValues
+from jaxpricer.engines.bumps import NAMED_GREEKS
 from jaxpricer.engines.fourier.tile import CurveReadings, Job, value_on_curves
 from jaxpricer.models import Model, describe_parameters, with_unchecked_parameters
 from jaxpricer.models.names import parameters
@@ -22,7 +23,6 @@ from jaxpricer.models.transform import Solver
 from jaxpricer.products import Legs, Payoff
 from jaxpricer.runtime import Work, kernel, kernel_result
 
-NAMED_GREEKS = ("delta", "gamma", "vega", "volga", "vanna", "theta", "rho_domestic", "rho_foreign")
 _SMALL_MOVE = 0.01  # of a number's own size
 
 
@@ -87,61 +87,61 @@ def _work(job: Job, model: Model, *_: object) -> Work:
 def greek_tile(job: Job, model: Model, legs: Legs, tolerance: Array) -> LegGreeks:
     routes = Routes.of(model)
     curves = CurveReadings.of(model, legs)
-    judges_slopes = model.solver((job.fallback or job.settings).approximation) is Solver.PDE
+    judges_derivatives = model.solver((job.fallback or job.settings).approximation) is Solver.PDE
 
     def value(vol_bump: Array, stacked: Array) -> tuple[Array, LegValues]:
         bumps = _Directions.split(stacked)
         bumped = _bumped(model, routes.through_transform, bumps.parameters).with_volatility_raised(vol_bump + bumps.vol)
         noise = bumps.log_forward, bumps.variance
         found = value_on_curves(job, bumped, _nearer(legs, bumps.time), tolerance, curves, noise)
-        return jnp.stack([found.value, found.error] if judges_slopes else [found.value]), found
+        return jnp.stack([found.value, found.error] if judges_derivatives else [found.value]), found
 
     def first_order(vol_bump: Array) -> tuple[Array, LegValues]:
         no_bumps = jnp.zeros(_OWN_DIRECTIONS + len(routes.through_transform))
-        slopes, found = jax.jacfwd(value, 1, has_aux=True)(vol_bump, no_bumps)
-        return jnp.moveaxis(slopes, -1, 0), found
+        derivatives, found = jax.jacfwd(value, 1, has_aux=True)(vol_bump, no_bumps)
+        return jnp.moveaxis(derivatives, -1, 0), found
 
     # Today's volatility reaches little of the transform, so differentiating again in that alone is cheap.
     first, second, found = jax.jvp(first_order, (0.0,), (1.0,), has_aux=True)
     status = found.status
-    if judges_slopes:
+    if judges_derivatives:
         is_unsure = _is_unsure(job, model, legs, found, _Directions.split(first[:, 1]), tolerance)
         status = jnp.where(is_unsure & (status == Status.OK.value), Status.INACCURATE.value, status)
     one_or_nan = nan_where(status != Status.OK.value)
-    slopes = _Directions.split(first[:, 0] * one_or_nan[None])
-    slopes_in_vol = _Directions.split(second[:, 0] * one_or_nan[None])
+    derivatives = _Directions.split(first[:, 0] * one_or_nan[None])
+    derivatives_in_vol = _Directions.split(second[:, 0] * one_or_nan[None])
     price = found.value * one_or_nan
 
     is_pending = False if legs.start is None else legs.start[:, None] > 0
-    in_start_forward = jnp.where(is_pending, job.tilt * price - slopes.log_forward, 0.0)
-    by_reading = CurveReadings(discount=price, growth=slopes.log_forward, start_growth=in_start_forward)
-    from_curves = _curve_greeks(model, legs, routes, by_reading, slopes.parameters)
+    in_start_forward = jnp.where(is_pending, job.tilt * price - derivatives.log_forward, 0.0)
+    by_reading = CurveReadings(discount=price, growth=derivatives.log_forward, start_growth=in_start_forward)
+    from_curves = _curve_greeks(model, legs, routes, by_reading, derivatives.parameters)
 
     spot = jnp.nan if model.spot is None else model.spot
     named = {
-        "delta": (slopes.log_forward + in_start_forward) / spot,
-        "gamma": jnp.where(is_pending, 0 * price, 2 * slopes.variance) / spot**2,
-        "vega": slopes.vol,
-        "volga": slopes_in_vol.vol,
-        "vanna": jnp.where(is_pending, job.tilt * slopes.vol, slopes_in_vol.log_forward) / spot,
-        "theta": from_curves.theta + (slopes.time if model.has_theta else jnp.nan),
+        "delta": (derivatives.log_forward + in_start_forward) / spot,
+        "gamma": jnp.where(is_pending, 0 * price, 2 * derivatives.variance) / spot**2,
+        "vega": derivatives.vol,
+        "volga": derivatives_in_vol.vol,
+        "vanna": jnp.where(is_pending, job.tilt * derivatives.vol, derivatives_in_vol.log_forward) / spot,
+        "theta": from_curves.theta + (derivatives.time if model.has_theta else jnp.nan),
         "rho_domestic": from_curves.rho_domestic,
         "rho_foreign": from_curves.rho_foreign,
     }
     if model.volatility is None:
         named |= dict.fromkeys(("vega", "volga", "vanna"), price * jnp.nan)
     stacked = jnp.stack([named[name] for name in NAMED_GREEKS])
-    return LegGreeks(price, found.error, status, stacked, slopes.parameters, from_curves.parameters)
+    return LegGreeks(price, found.error, status, stacked, derivatives.parameters, from_curves.parameters)
 
 
 def _is_unsure(
-    job: Job, model: Model, legs: Legs, found: LegValues, error_slopes: _Directions, tolerance: Array
+    job: Job, model: Model, legs: Legs, found: LegValues, error_derivatives: _Directions, tolerance: Array
 ) -> Array:
     """Whether a small move of a parameter or of the expiry, valued by its Greek, may miss the tolerance."""
     values = parameters(model)
     sizes = jnp.stack([values[name] for name in Routes.of(model).through_transform])
-    from_parameters = abs(error_slopes.parameters * sizes[:, None, None]).max(0)
-    from_time = abs(error_slopes.time * legs.expiry[:, None])
+    from_parameters = abs(error_derivatives.parameters * sizes[:, None, None]).max(0)
+    from_time = abs(error_derivatives.time * legs.expiry[:, None])
     scale = abs(found.unit) * (1 if job.payoff is Payoff.DIGITAL else jnp.maximum(jnp.exp(found.log_moneyness), 1))
     return ~(_SMALL_MOVE * jnp.maximum(from_parameters, from_time) <= tolerance * scale)
 
@@ -174,9 +174,9 @@ def _curve_greeks(
     shifts = jnp.array([parallel_shift("domestic"), parallel_shift("foreign")])
     bumps = jnp.concatenate([time_alone, shifts, pillars_alone])
     discount, growth, start_growth = ((bumps @ exposure.T)[..., None] for exposure in exposures)
-    slopes = discount * by_reading.discount[None] + growth * by_reading.growth[None]
-    slopes += start_growth * by_reading.start_growth[None]
+    derivatives = discount * by_reading.discount[None] + growth * by_reading.growth[None]
+    derivatives += start_growth * by_reading.start_growth[None]
     if both := [name for name in routes.through_transform if name in names]:
         direct = through_transform[np.isin(routes.through_transform, both)]
-        slopes += jnp.tensordot(bumps[:, 1:][:, np.isin(names, both)], direct, 1)
-    return _CurveGreeks(slopes[0], slopes[1], slopes[2], slopes[3:])
+        derivatives += jnp.tensordot(bumps[:, 1:][:, np.isin(names, both)], direct, 1)
+    return _CurveGreeks(derivatives[0], derivatives[1], derivatives[2], derivatives[3:])

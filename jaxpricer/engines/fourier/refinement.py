@@ -1,4 +1,4 @@
-"""From a method's name to its settings, the finer ones to which a call may move, and the default tolerance."""
+"""From a method's name to its settings, and the finer ones to which a call may move."""
 
 import dataclasses
 import functools
@@ -10,12 +10,9 @@ from jaxpricer.engines.fourier.cosine import Cosine
 from jaxpricer.engines.fourier.settings import APPROXIMATIONS, Fourier
 from jaxpricer.models import Model
 from jaxpricer.models.transform import Solver
-from jaxpricer.products import Payoff
 
 Settings = TypeVar("Settings", bound=Fourier)
 
-_TOLERANCES = {Solver.CLOSED_FORM: 1e-8, Solver.EXPANSION: 5e-3, Solver.PDE: 2e-6}
-_DIGITAL_TOLERANCES = _TOLERANCES | {Solver.EXPANSION: 2e-2, Solver.PDE: 1e-5}
 _MANY_TERMS = 2**15
 _MOST_PIECES_EXPANDED = 4
 _FEW_NODES = 16
@@ -68,10 +65,6 @@ def ladder(method: str | Fourier, model: Model, has_own_tolerance: bool) -> Ladd
     usual = _in_closed_form(False, approximation)
     coarse = dataclasses.replace(usual.first, nodes=_FEW_NODES)
     return usual._replace(shortcut=Shortcut(Ladder(coarse, finer=(usual.first, *usual.finer)), _LARGE_BOOK))
-
-
-def default_tolerance(payoff: Payoff, solver: Solver) -> float:
-    return _DIGITAL_TOLERANCES[solver] if payoff is Payoff.DIGITAL else _TOLERANCES[solver]
 
 
 def _finer(settings: Settings) -> Settings:

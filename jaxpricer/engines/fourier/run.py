@@ -1,16 +1,17 @@
 """Running a kernel over a book: in one traced computation, or eagerly, where failures are tried again."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Generic, Protocol, TypeVar, cast
+import functools
+from collections.abc import Callable
+from typing import Generic, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.core.status import Status
 from jaxpricer.core.types import is_traced
+from jaxpricer.engines import accuracy
 from jaxpricer.engines.book import Book
 from jaxpricer.engines.fourier import devices, refinement
 from jaxpricer.engines.fourier.contour import Contour
@@ -21,29 +22,18 @@ from jaxpricer.models import Model
 from jaxpricer.models.transform import Solver
 from jaxpricer.products import Legs, Payoff
 from jaxpricer.runtime.compiling import as_jax_arrays, spin_until_ready
+from jaxpricer.runtime.devices import work_sizes
 
 _CLOSED_FORM = TileSizes(row_cost=150, rows=(4, 10, 20, 40), widths=(8, 32, 256, 2048))
 _CLOSED_FORM_IN_BATCH = _CLOSED_FORM._replace(rows=(20,), widths=(8, 256, 1024))  # fewer, so that few compile
 _EXPANSION = TileSizes(row_cost=600, rows=(2, 10, 40), widths=(8, 32, 256, 2048))
 _EXPANSION_IN_BATCH = _EXPANSION._replace(rows=(20,), widths=(8, 256, 2048))
-_PDE = TileSizes(row_cost=20_000, rows=(1,), widths=(64, 2048), most_rows=4)
+_PDE = TileSizes(row_cost=20_000, widths=(64, 2048))
 _CONTOUR = TileSizes(row_cost=1, rows=(32,), widths=(1,))
-_CONTOUR_PDE = TileSizes(row_cost=1, rows=(1,), widths=(1,), most_rows=4)
+_CONTOUR_PDE = TileSizes(row_cost=1, widths=(1,))
 
 
-class TileResult(Protocol):
-    """A named tuple of arrays whose last axes are a tile's."""
-
-    @property
-    def value(self) -> Array: ...
-    @property
-    def error(self) -> Array: ...
-    @property
-    def status(self) -> Array: ...
-    def __iter__(self) -> Iterator[Array]: ...
-
-
-Result = TypeVar("Result", bound=TileResult)
+Result = TypeVar("Result", bound=accuracy.Results)
 
 
 class FourierRun(Generic[Result]):
@@ -74,7 +64,7 @@ class FourierRun(Generic[Result]):
         self.job = Job(book.payoff, book.tilt, first, smooth)
         self.in_batch = in_batch
         self.reversible = reversible
-        default = refinement.default_tolerance(book.payoff, model.solver(ladder.approximation))
+        default = accuracy.fourier_tolerance(book.payoff, model.solver(ladder.approximation))
         self.tolerance = cast(Array, default if tolerance is None else tolerance)
         if self.is_eager:  # the first attempt is queued at once
             self.layout, tiles = book.tiled(self._sizes(first))
@@ -105,20 +95,18 @@ class FourierRun(Generic[Result]):
             return self._traced_results()
         results = _gathered(self.layout, self.tile_results)
         for settings in self.ladder.retries:
-            again = np.asarray(results.status == Status.INACCURATE.value)
-            if wants_more and (settings is self.ladder.fallback or isinstance(settings, Contour)):
-                again |= wants_more(results)
-            if again.any():
-                chosen = np.flatnonzero(again)
-                _keep_better(results, chosen, self._retry(chosen, settings))
+            may_gain = settings is self.ladder.fallback or isinstance(settings, Contour)
+            also = wants_more(results) if wants_more and may_gain else False
+            accuracy.retry_misses(results, functools.partial(self._retry, settings), also)
         return results
 
     def _sizes(self, settings: Fourier) -> TileSizes:
         solver = self.model.solver(settings.approximation)
-        if isinstance(settings, Contour):
-            return _CONTOUR_PDE if solver is Solver.PDE else _CONTOUR
         if solver is Solver.PDE:
-            return _PDE
+            sizes = _CONTOUR_PDE if isinstance(settings, Contour) else _PDE
+            return sizes._replace(rows=work_sizes().pde_rows, most_rows=work_sizes().traced_pde_rows)
+        if isinstance(settings, Contour):
+            return _CONTOUR
         if solver is Solver.EXPANSION:
             return _EXPANSION_IN_BATCH if self.in_batch else _EXPANSION
         return _CLOSED_FORM_IN_BATCH if self.in_batch else _CLOSED_FORM
@@ -127,7 +115,7 @@ class FourierRun(Generic[Result]):
         run = devices.run_on_devices if self.in_batch else devices.run_on_one_device
         return run(self.function, job, self.model, tiles, self.tolerance)
 
-    def _retry(self, chosen: np.ndarray, settings: Fourier) -> Result:
+    def _retry(self, settings: Fourier, chosen: np.ndarray) -> Result:
         layout = arrange(self.book.date_groups[chosen], self._sizes(settings))
         tiles = layout._replace(legs=chosen[layout.legs]).tiles(self.book.legs)
         return _gathered(layout, self._run(dataclasses.replace(self.job, settings=settings), tiles))
@@ -159,11 +147,3 @@ def _sum_places(tile: Array, places: Array) -> Array:
 
 def _gathered(layout: Layout, tile_results: list[Result]) -> Result:
     return type(tile_results[0])(*map(layout.gather, zip(*tile_results, strict=True)))
-
-
-def _keep_better(results: Result, chosen: np.ndarray, retried: Result) -> None:
-    had_failed = results.status[chosen] != Status.OK.value
-    is_closer = retried.error < np.nan_to_num(results.error[chosen], nan=np.inf)
-    is_better = np.where(retried.status == Status.OK.value, had_failed | is_closer, had_failed & is_closer)
-    for old, new in zip(results, retried, strict=True):
-        np.asarray(old)[..., chosen[is_better]] = new[..., is_better]

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxpricer.core.status import Status
 from jaxpricer.core.types import nan_where
+from jaxpricer.engines.accuracy import status_of
 from jaxpricer.engines.book import LegValues
 from jaxpricer.engines.fourier.settings import Answer, Fourier, Request
 from jaxpricer.models import Model
@@ -123,16 +124,14 @@ def value_on_curves(
     if job.fallback is not None:
         found = _or_else(found, is_valid & is_covered[:, None], functools.partial(attempt, job.fallback))
 
-    status = jnp.where(found.exploded, Status.INFINITE.value, Status.OK.value)
-    status = jnp.where(is_covered[:, None], status, Status.INVALID_TRADE.value)
-    status = jnp.where(is_valid, status, Status.INVALID_MODEL.value)
-    is_usable = status == Status.OK.value
+    is_usable = is_valid & is_covered[:, None] & ~found.exploded
     one_or_nan = fusion_barrier(nan_where(~(is_usable & found.is_accurate & jnp.isfinite(found.value * size))))
-    failure = jnp.where(is_usable, jnp.where(found.diverged, Status.DIVERGES.value, Status.INACCURATE.value), status)
+    failure = jnp.where(found.diverged, Status.DIVERGES.value, Status.INACCURATE.value)
+    failure = jnp.where(found.exploded, Status.INFINITE.value, failure)
     return LegValues(
         value=size * one_or_nan * found.value,
         error=(found.error if job.smooth else lax.stop_gradient(found.error)) * abs(lax.stop_gradient(size)),
-        status=jnp.where(one_or_nan == 1, Status.OK.value, failure).astype(jnp.int8),
+        status=status_of(one_or_nan == 1, is_valid, is_covered[:, None], failure),
         unit=size * found.whole,
         log_moneyness=found.x,
         time_value=found.time_value * one_or_nan * (1 / found.whole),

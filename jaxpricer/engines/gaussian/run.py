@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxpricer.core.errors import InputError
-from jaxpricer.core.status import Status
 from jaxpricer.core.types import ArrayLike, Values, is_traced, namespace
+from jaxpricer.engines import accuracy
 from jaxpricer.engines.book import Trades
 from jaxpricer.engines.flat_vol import Formula, OptionRows
 from jaxpricer.engines.gaussian.valuation import Job, OptionGreeks, OptionValues
@@ -20,8 +20,6 @@ from jaxpricer.products.rates import RateProduct, SwapOptions
 
 Result = TypeVar("Result", OptionValues, OptionGreeks)
 
-TOLERANCE = 1e-8
-"""Of the notional."""
 _FINER_ORDERS = (24, 12, 6, 4)
 _CHUNKS = (32, 1024)
 _FEWEST_PERIODS = 16  # to which a swap is padded; a caplet is not
@@ -53,15 +51,16 @@ class RateBook(Trades):
     ) -> Result:
         """For each option: NumPy arrays from an eager call, which tries finer rules on those that miss."""
         model = model.undated()
-        limit = TOLERANCE if tolerance is None else tolerance
+        limit = accuracy.RATE_TOLERANCE if tolerance is None else tolerance
         if is_traced(model, self.options, limit) or not len(self.options.expiry):
             return function(Job(side), model, self.options, limit)
         results = _in_chunks(lambda chunk: function(Job(side), model, chunk, limit), self.options)
-        if len(missed := np.flatnonzero(results.status == Status.INACCURATE.value)):
+
+        def with_finer_rules(missed: np.ndarray) -> Result:
             again = SwapOptions._make(field[missed] for field in self.options)
-            retried = _in_chunks(lambda chunk: function(Job(side, _FINER_ORDERS), model, chunk, limit), again)
-            for old, new in zip(results, retried, strict=True):
-                np.asarray(old)[missed] = new
+            return _in_chunks(lambda chunk: function(Job(side, _FINER_ORDERS), model, chunk, limit), again)
+
+        accuracy.retry_misses(results, with_finer_rules)
         return results
 
     def in_terms_of(self, formula: Formula, found: OptionValues, shift: Values | float = 0.0) -> OptionRows:
@@ -93,4 +92,4 @@ def _in_chunks(value: Callable[[SwapOptions], Result], options: SwapOptions) -> 
         value(SwapOptions._make(field.take(np.arange(first, first + size), 0, mode="clip") for field in options))
         for first in range(0, count, size)
     ]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+    return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *chunks)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxpricer.core.status import Status
 from jaxpricer.core.types import nan_where
+from jaxpricer.engines.accuracy import meets, status_of
 from jaxpricer.engines.gaussian.bond_option import time_value
 from jaxpricer.models import Model, with_unchecked_parameters
 from jaxpricer.models.names import check_single, parameters
@@ -47,7 +48,7 @@ class OptionGreeks(NamedTuple):
     theta: Array
     rho: Array
     parameters: Array
-    """In the model's order, along the last axis."""
+    """A row for each of the model's numbers, in its order."""
 
 
 @kernel()
@@ -74,9 +75,9 @@ def greeks_of_options(job: Job, model: Model, options: SwapOptions, tolerance: A
 
     numbers = parameters(model)
     gradient = jax.vmap(jax.grad(value, (0, 1, 2), has_aux=True), (None, None, None, 0))
-    (theta, rho, slopes), found = gradient(0.0, 0.0, numbers, options)
+    (theta, rho, gradients), found = gradient(0.0, 0.0, numbers, options)
     one_or_nan = nan_where(found.status != Status.OK.value)
-    stacked = jnp.stack([slopes[name] for name in numbers], -1) * one_or_nan[:, None]
+    stacked = jnp.stack([gradients[name] for name in numbers]) * one_or_nan[None]
     return OptionGreeks(found.value, found.error, found.status, theta * one_or_nan, rho * one_or_nan, stacked)
 
 
@@ -91,8 +92,7 @@ def _value(job: Job, currency: Currency, is_valid: Array, option: SwapOptions, t
         exposures = currency.exposures(jnp.where(is_fixed, 0.0, option.dates - expiry))
         premium, error = time_value(flows, exposures, currency.covariance(expiry), job.orders)
     value = premium + swap.annuity * jnp.maximum(option.sign * (swap_rate - option.strike), 0)
-    status = jnp.where((error <= tolerance) & jnp.isfinite(value), Status.OK.value, Status.INACCURATE.value)
-    status = jnp.where(is_valid, status, Status.INVALID_MODEL.value).astype(jnp.int8)
+    status = status_of(meets(value, error, tolerance), is_valid)
     one_or_nan = nan_where(status != Status.OK.value)
     return OptionValues(
         value=option.notional * value * one_or_nan,

@@ -1,15 +1,13 @@
-"""Refusals of the derivatives that would be biased along paths."""
+"""Which derivatives of a simulation are given, and the refusals of those that would be biased."""
 
-import functools
 from collections.abc import Callable
 from typing import NoReturn, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxpricer.core.errors import InputError
-from jaxpricer.core.types import is_traced
 
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
@@ -24,37 +22,38 @@ _NO_SECOND_DERIVATIVES = (
 )
 
 
-def refusing_derivatives(function: Callable[..., Result], reason: str = NO_DERIVATIVES) -> Callable[..., Result]:
-    """Pathwise derivatives miss what a digital, a barrier, a jump count or the QE scheme's switch adds."""
+def with_derivatives_from(
+    differentiable: Callable[[Tree], Result] | None, function: Callable[[Tree], Result], arguments: Tree
+) -> Result:
+    """`function(arguments)`. Its first derivatives are those of another way to write it, or are refused without one."""
+    leaves, structure = jax.tree.flatten(arguments)
 
-    def refuse(*_: object) -> NoReturn:
-        raise InputError(reason)
+    @jax.custom_jvp
+    def of_leaves(*leaves: Array) -> Result:
+        return function(structure.unflatten(leaves))
 
-    guarded = jax.custom_jvp(function)
-    guarded.defjvp(refuse)
+    def with_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Result, Result]:
+        if differentiable is None:
+            raise InputError(NO_DERIVATIVES)
+        moving = [n for n, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+        primals = _refusing_second_derivatives(primals)
 
-    @functools.wraps(function)
-    def call(*arguments: object) -> Result:
-        return guarded(*arguments)
+        def of_moving(*moved: Array) -> Result:
+            replaced = dict(zip(moving, moved, strict=True))
+            return differentiable(structure.unflatten([replaced.get(n, leaf) for n, leaf in enumerate(primals)]))
 
-    return call
+        _, change = jax.jvp(of_moving, [primals[n] for n in moving], [tangents[n] for n in moving])
+        return of_leaves(*primals), change
 
-
-def differentiable_once(tree: Tree) -> Tree:
-    """The same values, through which a second derivative is refused."""
-
-    def may_vary(leaf: Array) -> bool:
-        return is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
-
-    guarded = iter(_once([leaf for leaf in jax.tree.leaves(tree) if may_vary(leaf)]))
-    return jax.tree.map(lambda leaf: next(guarded) if may_vary(leaf) else leaf, tree)
+    of_leaves.defjvp(with_tangent, symbolic_zeros=True)
+    return of_leaves(*leaves)
 
 
 @jax.custom_jvp
-def _once(leaves: list[Array]) -> list[Array]:
-    return leaves
+def _refusing_second_derivatives(values: Tree) -> Tree:
+    return values
 
 
-@_once.defjvp
-def _once_jvp(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[list[Array], list[Array]]:
-    return refusing_derivatives(lambda leaves: leaves, _NO_SECOND_DERIVATIVES)(*primals), tangents[0]
+@_refusing_second_derivatives.defjvp
+def _refuse(primals: tuple[Tree], tangents: tuple[Tree]) -> NoReturn:
+    raise InputError(_NO_SECOND_DERIVATIVES)

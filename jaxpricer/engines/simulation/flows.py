@@ -10,9 +10,11 @@ from jax import Array, lax
 
 from jaxpricer.core.types import Values, is_traced, namespace
 from jaxpricer.engines.book import Book
+from jaxpricer.engines.contract_book import flattened
 from jaxpricer.models import Model, Observation
 from jaxpricer.numerics import smoothing
 from jaxpricer.products import Legs, PathProduct, Payoff, Product
+from jaxpricer.runtime import kernel_result
 
 _SMOOTHING = 0.04  # of the deviation of a digital's underlying
 
@@ -20,6 +22,8 @@ _SMOOTHING = 0.04  # of the deviation of a digital's underlying
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Form:
+    """What all of a book's legs share, as `Book` describes it."""
+
     payoff: Payoff
     tilt: int
 
@@ -37,24 +41,37 @@ class ObservedLegs(NamedTuple):
     path_terms: PathProduct | None
 
     @classmethod
-    def of(cls, product: Product) -> tuple[Form, Array, Self]:
+    def of(cls, product: Product, model: Model) -> tuple[Values, Self]:
         """With the times at which to observe."""
         book = Book.of(product)
-        xp = namespace(book.legs.start, book.legs.expiry, book.legs.payment)
-        start = xp.zeros_like(book.legs.expiry) if book.legs.start is None else xp.maximum(book.legs.start, 0)
+        legs = with_base(book.legs, model)
+        xp = namespace(legs.start, legs.expiry, legs.payment)
+        start = xp.zeros_like(legs.expiry) if legs.start is None else xp.maximum(legs.start, 0)
         _, leaders, group = np.unique(book.date_groups, return_index=True, return_inverse=True)
-        dates = [start, book.legs.expiry] if book.legs.payment is None else [start, book.legs.expiry, book.legs.payment]
+        dates = [start, legs.expiry] if legs.payment is None else [start, legs.expiry, legs.payment]
         times = xp.concatenate([date[leaders] for date in dates])
-        places = np.arange(len(times))
-        if not is_traced(times):
-            times, places = np.unique(times, return_inverse=True)
-        by_date = places.reshape(len(dates), -1)[:, group]
-        trades = cls(book.legs, start, by_date[0], by_date[1], by_date[-1], None)
+        places = np.arange(len(times)).reshape(len(dates), -1)[:, group]
+        trades = cls(legs, start, places[0], places[1], places[-1], None)
         trades = jax.tree.map(lambda field: field.reshape(-1, book.periods), trades)
         if isinstance(product, PathProduct):
-            flat = jax.tree.map(lambda leaf: namespace(leaf).broadcast_to(leaf, product.shape).reshape(-1), product)
-            trades = trades._replace(path_terms=flat)
-        return Form(book.payoff, book.tilt), times, trades
+            trades = trades._replace(path_terms=flattened(product))
+        return times, trades
+
+    def at_places(self, places: Values) -> Self:
+        """`places` has the new place of each of the observed times."""
+        return self._replace(
+            start_place=places[self.start_place],
+            expiry_place=places[self.expiry_place],
+            payment_place=places[self.payment_place],
+        )
+
+
+def with_base(legs: Legs, model: Model) -> Legs:
+    """A base that defaults to spot is a term of the trade, so it stays when spot moves."""
+    if legs.base is not None:
+        return legs
+    spot = lax.stop_gradient(model.spot_or_one) if is_traced(model.spot_or_one) else model.spot_or_one
+    return legs._replace(base=spot * np.ones(legs.expiry.shape))
 
 
 def tolerance_scales(form: Form, legs: Legs, spot: Values | float) -> Values:
@@ -68,6 +85,7 @@ def tolerance_scales(form: Form, legs: Legs, spot: Values | float) -> Values:
     return size * xp.maximum(ratio, legs.strike)
 
 
+@kernel_result
 class Flows(NamedTuple):
     """One trade's discounted amounts, by leg and path; or their means."""
 
@@ -79,8 +97,8 @@ class Flows(NamedTuple):
 
 def flows(form: Form, model: Model, seen: Observation, trade: ObservedLegs) -> Flows:
     legs = trade.legs
-    base = jnp.reshape(model.spot_or_one if legs.base is None else legs.base, (-1, 1))
-    reference = jnp.where((trade.start > 0)[:, None], seen.level[trade.start_place], base)
+    assert legs.base is not None
+    reference = jnp.where((trade.start > 0)[:, None], seen.level[trade.start_place], legs.base[:, None])
     ratio = seen.level[trade.expiry_place] / reference
     discount = seen.discount[trade.payment_place]
     annuity = legs.weight[:, None] * discount * (reference if form.tilt else 1.0)

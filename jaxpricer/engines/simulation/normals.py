@@ -45,31 +45,25 @@ _TAIL = (
 @functools.lru_cache(16)
 def sobol_points(dimensions: int, count: int) -> np.ndarray:
     """Unscrambled, as 32 bits each, with a row for each dimension. The count is a power of 2."""
+    if not dimensions:
+        return np.zeros((0, count), np.uint32)
     from scipy.stats import qmc
 
     return np.ascontiguousarray(qmc.Sobol(dimensions, scramble=False).random(count).T * 2.0**32, np.uint32)
 
 
 @functools.lru_cache(16)
-def sobol_offsets(dimensions: int, size: int, count: int) -> np.ndarray:
-    """A row for each of `count` runs of `size` points: its first."""
-    from scipy.stats import qmc
+def sobol_offsets(dimensions: int, size: int, bits: int) -> np.ndarray:
+    """The first points of the chunks that are numbered 1, 2, 4 and so on, where each chunk has `size` points."""
+    offsets = np.zeros((bits, dimensions), np.uint32)
+    if dimensions and bits:
+        from scipy.stats import qmc
 
-    sequence = qmc.Sobol(dimensions, scramble=False)
-    offsets = np.zeros((count, dimensions), np.uint32)
-    sequence.random(1)
-    for run in range(1, count):
-        is_power_of_two = run & (run - 1) == 0
-        if is_power_of_two:
-            offsets[run] = sequence.fast_forward(run * size - sequence.num_generated).random(1)[0] * 2.0**32
-        else:
-            offsets[run] = offsets[run & (run - 1)] ^ offsets[run & -run]
+        sequence = qmc.Sobol(dimensions, scramble=False)
+        sequence.random(1)
+        for bit in range(bits):
+            offsets[bit] = sequence.fast_forward(size * 2**bit - sequence.num_generated).random(1)[0] * 2.0**32
     return offsets
-
-
-def skipped(seed: Array, numbers: Array) -> Array:
-    """The seed of the same stream of `hashed_normals`, so many numbers on."""
-    return seed + numbers * _SPLIT_MIX[0]
 
 
 def scrambled_normals(key: Array, points: Array) -> Array:

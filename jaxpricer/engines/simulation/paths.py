@@ -1,106 +1,160 @@
-"""Paths of a model, a chunk at a time."""
+"""The one loop that takes a chunk of paths through time. What is kept of them is an observer's business."""
 
-import math
-from typing import NamedTuple, Self
+import abc
+import dataclasses
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxpricer.core.types import nan_where
-from jaxpricer.engines.simulation.derivatives import refusing_derivatives
-from jaxpricer.engines.simulation.settings import MonteCarlo
-from jaxpricer.models import Model, Observation
-from jaxpricer.models.names import check_single
-from jaxpricer.numerics import elementary, loops
-from jaxpricer.runtime import kernel
+from jaxpricer.engines.simulation.brownian import Draw, Motions
+from jaxpricer.engines.simulation.time_grid import TimeGrid
+from jaxpricer.models import Dynamics, Model, Observation
+from jaxpricer.numerics import loops
 
-_CHUNK = 4096
-_LEAST_STEPS = 16  # before any date, however near
-_MOST_STEPS = 1e6  # between two dates
+State = TypeVar("State")
+StepMemory = TypeVar("StepMemory")
+BlockMemory = TypeVar("BlockMemory")
+Output = TypeVar("Output")
 
 
-class Chunks(NamedTuple):
-    """Equal chunks, of which the last may hold a few paths too many."""
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What a compiled simulation depends on, beside its arrays' shapes."""
 
-    number: int
-    size: int
-
-    @classmethod
-    def of(cls, settings: MonteCarlo) -> Self:
-        number = math.ceil(settings.paths / _CHUNK)
-        return cls(number, 2 * math.ceil(settings.paths / number / 2))
-
-
-@kernel()
-@refusing_derivatives
-def all_paths(model: Model, times: Array, settings: MonteCarlo) -> Observation:
-    """With a row for each path and a column for each time. Antithetic partners are neighbours."""
-    chunks = jnp.arange(Chunks.of(settings).number)
-    seen = lax.map(lambda chunk: observe_chunk([model], times, settings, chunk)[0], chunks)
-    one_or_nan = nan_where(~(model.is_valid() & (times >= 0).all()))
-
-    def by_path(values: Array) -> Array:
-        paired = values.reshape(len(chunks), len(times), 2, -1).transpose(0, 3, 2, 1)
-        return paired.reshape(-1, len(times))[: settings.paths] * one_or_nan
-
-    return jax.tree.map(by_path, seen)
+    scheme: str
+    is_mirrored: bool = False
+    is_widened: bool = False
+    is_weighted: bool = True
+    """Whether paths may carry likelihood ratios."""
+    capacity: int | None = None
+    """The most steps in a block, which reverse mode must know. With None, there may be any number."""
 
 
-class _Progress(NamedTuple):
+class Simulation(NamedTuple):
+    plan: Plan
+    model: Model
+    grid: TimeGrid
+
+    def with_plan(self, **changes: bool | int | None) -> Self:
+        return self._replace(plan=dataclasses.replace(self.plan, **changes))  # type: ignore[arg-type]
+
+    def dynamics(self) -> Dynamics:
+        dynamics = self.model.dynamics(self.plan.scheme)
+        return dynamics.with_likelihood_ratios() if self.plan.is_weighted else dynamics
+
+    @property
+    def dimensions(self) -> int:
+        """Of its Sobol points."""
+        bridge = self.grid.bridge
+        return 0 if bridge is None else len(bridge.times) * self.dynamics().normals
+
+
+class Carry(NamedTuple, Generic[State, StepMemory, BlockMemory]):
+    """The model's state, with what the observer keeps from step to step, and from block to block."""
+
+    state: State
+    step_memory: StepMemory
+    block_memory: BlockMemory
+
+
+class BlockEnd(NamedTuple):
+    number: Array
     time: Array
-    steps_taken: Array
-    states: list[object]
+    weight: Array
+    """Of each path, by which anything that is known by now is multiplied before it is averaged."""
+    shocks: Array
+    """Each Brownian motion's change over the block, as standard normals of shape (motions, paths)."""
 
 
-def observe_chunk(models: list[Model], times: Array, settings: MonteCarlo, chunk: Array) -> list[Observation]:
-    """Each model at `times`, on the same random numbers. Antithetic partners lie half a chunk apart."""
-    check_single(models[0])
-    size = Chunks.of(settings).size
-    dynamics = [model.dynamics(settings.scheme) for model in models]
-    leader = dynamics[0]
-    key = jax.random.fold_in(as_key(settings.key), chunk)
-    stops = jnp.concatenate([times, jnp.minimum(leader.knots, times.max())])
-    order = jnp.argsort(stops)
+class Observer(abc.ABC, Generic[State, StepMemory, BlockMemory, Output]):
+    """It sees the paths go by, and gives an output at the end of each block."""
 
-    def go_to(progress: _Progress, end: Array) -> tuple[_Progress, list[Observation]]:
-        span = end - progress.time
-        middle = (progress.time + end) / 2
-        steps_a_year = jnp.maximum(
-            jnp.maximum(settings.steps, leader.least_steps(middle)), _LEAST_STEPS / (end + 1e-12)
-        )
-        count = jnp.clip(jnp.nan_to_num(jnp.ceil(span * steps_a_year - 1e-9)), 0, _MOST_STEPS)
-        steppers = [each.stepper(middle, span / jnp.maximum(count, 1)) for each in dynamics]
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation = simulation
+        self.dynamics: Dynamics[State] = simulation.dynamics()
 
-        def advance(turn: Array, states: list[object]) -> list[object]:
-            normals = _normals(jax.random.fold_in(key, turn), leader.normals, size, settings.antithetic)
-            return [step(state, normals) for step, state in zip(steppers, states, strict=True)]
+    @abc.abstractmethod
+    def start(self, state: State) -> Carry[State, StepMemory, BlockMemory]:
+        """Given the model's state today."""
 
-        steps_taken = progress.steps_taken + count.astype(int)
-        states = loops.count_up(progress.steps_taken, steps_taken, advance, progress.states)
-        seen = [each.observe(state, end) for each, state in zip(dynamics, states, strict=True)]
-        return _Progress(end, steps_taken, states), seen
+    def after_step(self, memory: StepMemory, before: State, after: State, time: Array, dt: Array) -> StepMemory:
+        """`time` is that at which the step began. By default nothing is noted."""
+        return memory
 
-    today = _Progress(jnp.zeros(()), jnp.zeros((), int), [each.start(size) for each in dynamics])
-    _, seen = loops.scan(go_to, today, stops[order])
-    return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)[: len(times)]], seen)
+    @abc.abstractmethod
+    def after_block(
+        self, carry: Carry[State, StepMemory, BlockMemory], end: BlockEnd
+    ) -> tuple[Carry[State, StepMemory, BlockMemory], Output]:
+        """The paths go on from the state that it returns."""
 
 
-def as_key(key_or_seed: int | Array) -> Array:
-    key = jnp.asarray(key_or_seed)
-    is_seed = key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer)
-    return jax.random.key(key) if is_seed else key
+def run_paths(observer: Observer[State, StepMemory, BlockMemory, Output], draw: Draw) -> tuple[BlockMemory, Output]:
+    """The observer's last memory, and its outputs with a first axis for the blocks."""
+    plan = observer.simulation.plan
+    grid = jax.tree.map(jnp.asarray, observer.simulation.grid)
+    dynamics = observer.dynamics
+    motions = _motions(plan, grid, dynamics, draw)
+    begins = jnp.concatenate([jnp.zeros(1), grid.ends[:-1]])
+    earlier_steps = jnp.cumsum(grid.steps) - grid.steps
+    Paths = tuple[Carry[State, StepMemory, BlockMemory], Array]
+
+    def take_block(paths: Paths, block: Array) -> tuple[Paths, Output]:
+        carry, first_position = paths
+        fine_steps = grid.steps[block]
+        fine_length = grid.lengths[block] / jnp.maximum(fine_steps, 1)
+        steps = fine_steps // draw.stride
+        dt = (grid.ends[block] - begins[block]) / jnp.maximum(steps, 1)
+        advance = dynamics.stepper((begins[block] + grid.ends[block]) / 2, dt)
+
+        def move(step: Array, position: Array) -> Array:
+            years_left = (fine_steps - step) * fine_length
+            return motions.after_step(position, block, earlier_steps[block] + step, fine_length, years_left)
+
+        def take_step(step: Array, before: tuple[State, StepMemory, Array]) -> tuple[State, StepMemory, Array]:
+            state, memory, position = before
+            next_position = loops.count_up(step * draw.stride, (step + 1) * draw.stride, move, position)
+            next_state = advance(state, (next_position - position) * lax.rsqrt(fine_length * draw.stride))
+            memory = observer.after_step(memory, state, next_state, begins[block] + step * dt, dt)
+            return next_state, memory, next_position
+
+        first = carry.state, carry.step_memory, first_position
+        if plan.capacity is None:
+            state, memory, position = loops.count_up(0, steps, take_step, first)
+        else:
+            state, memory, position = loops.count_up_reversibly(steps, plan.capacity, take_step, first)
+        weight = motions.weight(block) * dynamics.likelihood_ratio(state) * jnp.ones(position.shape[1])
+        shocks = (position - first_position) * lax.rsqrt(grid.lengths[block])
+        end = BlockEnd(block, grid.ends[block], weight, shocks)
+        carry, output = observer.after_block(Carry(state, memory, carry.block_memory), end)
+        return (carry, position), output
+
+    today = observer.start(dynamics.start(motions.start().shape[1])), motions.start()
+    blocks = jnp.arange(len(grid.ends))
+    (carry, _), outputs = loops.scan(jax.checkpoint(take_block, prevent_cse=False), today, blocks)
+    return carry.block_memory, outputs
 
 
-def _normals(key: Array, rows: int, size: int, antithetic: bool) -> Array:
-    """Box and Muller's pair from each 64 random bits, which reaches 6.8 deviations."""
+def _motions(plan: Plan, grid: TimeGrid, dynamics: Dynamics, draw: Draw) -> Motions:
+    motions = Motions.drawn(grid.bridge, draw, dynamics.normals, plan.is_mirrored)
+    direction = lax.stop_gradient(dynamics.index_direction(jnp.zeros(())))
+    if plan.is_widened:
+        return motions.widened(direction)
+    if grid.tilt is not None:
+        return motions.tilted(direction, grid.tilt)
+    return motions
 
-    def uniform(bits: Array) -> Array:
-        return ((bits & np.uint64(2**32 - 1)).astype(float) + 0.5) / 2**32
 
-    bits = jax.random.bits(key, ((rows + 1) // 2, size // 2 if antithetic else size), jnp.uint64)
-    radius = jnp.sqrt(-2 * elementary.log(uniform(bits)))
-    direction = elementary.cis(2 * math.pi * uniform(bits >> 32))
-    normals = jnp.concatenate([radius * direction.real, radius * direction.imag])[:rows]
-    return jnp.concatenate([normals, -normals], 1) if antithetic else normals
+class Recorder(Observer[State, None, None, Observation]):
+    """It keeps what a payoff may see at the end of each block. The paths' weights are in the discount factors."""
+
+    def start(self, state: State) -> Carry[State, None, None]:
+        return Carry(state, None, None)
+
+    def after_block(
+        self, carry: Carry[State, None, None], end: BlockEnd
+    ) -> tuple[Carry[State, None, None], Observation]:
+        seen = self.dynamics.observe(carry.state, end.time)
+        return carry, seen._replace(discount=seen.discount * end.weight)

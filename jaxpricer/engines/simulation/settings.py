@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxpricer.core.errors import InputError, unknown
 from jaxpricer.core.ranges import check_count
+from jaxpricer.engines.simulation.limits import MOST_PATHS, MOST_STEPS_A_YEAR
 from jaxpricer.models.volatility.variance.schemes import SCHEMES
 
 _STATIC = {"static": True}
@@ -15,15 +16,15 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class MonteCarlo:
-    """Simulation of the full model. A price's `error` is then its standard error, and leaves out the steps' bias.
+    """Simulation of the full model. A price's `error` is then its standard error with every bias added.
 
-    Contracts, and all Greeks, take scrambled Sobol points in at least 32 scramblings, and have their own controls. So
-    `antithetic` and `control_variate` apply only to the prices of other products, and to `simulate`.
+    Prices take scrambled Sobol points, in independent scramblings. Contracts, and calls and puts under a leverage, have
+    their own ways to less noise, so `antithetic` and `control_variate` apply to other products and to `simulate`.
 
     Args:
         key: A JAX random key, or a seed. The same key gives the same paths.
-        paths: How many. Memory for a price does not grow with them.
-        steps: The least number of steps in a year. Near dates, fast mean reversion and frequent jumps get more.
+        paths: At least how many, up to 2^30. Memory for a price does not grow with them.
+        steps: The least number of steps in a year, up to 100,000. Near dates, and the model's own scales, add more.
         scheme: For a square-root variance: "qe" (Andersen 2008), or "euler" with full truncation. Rates take exact
             Gaussian steps.
         antithetic: Whether paths come in mirrored pairs.
@@ -46,10 +47,10 @@ class MonteCarlo:
     control_variate: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     def __post_init__(self) -> None:
-        check_count("paths", self.paths, 4)
+        check_count("paths", self.paths, 4, MOST_PATHS)
         # JAX rebuilds this with tracers and placeholders for `key` and `steps`, so only plain values are judged.
         if isinstance(self.steps, int | float | str):
-            check_count("steps", self.steps, 1)
+            check_count("steps", self.steps, 1, MOST_STEPS_A_YEAR)
         if isinstance(self.key, float | str):
             raise InputError(f"key is {self.key!r}, but must be a JAX random key or a whole number")
         if self.antithetic and self.paths % 2:

@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpricer.core.piecewise import knots_of
+from jaxpricer.models.hybrid.parameters import HybridParameters
 from jaxpricer.models.transform import Clock, Coefficients, Dates, Problem, Resolution
 from jaxpricer.models.transform.polynomials import Term, as_quadratic, compensated, multiply, scale_terms
 from jaxpricer.numerics.special import decay_integral
-
-if TYPE_CHECKING:
-    from jaxpricer.models.hybrid.model import Hybrid
 
 _INDEX = 0
 _VOL = 1
 _FACTORS = slice(2, None)
 
 
-def pose_problem(model: Hybrid, dates: Dates, resolution: Resolution) -> Problem:
+def pose_problem(model: HybridParameters, dates: Dates, resolution: Resolution) -> Problem:
     clock = Clock.cut(dates, knots_of(model))
     scale = clock.on_segments(model.volatility.multiplier)[..., None]
     rho = clock.on_segments(model.volatility.index_correlation)[..., None]
@@ -37,7 +33,7 @@ def pose_problem(model: Hybrid, dates: Dates, resolution: Resolution) -> Problem
     )
 
 
-def _rate_coefficients(model: Hybrid, clock: Clock, dates: Dates, times: Array) -> Coefficients:
+def _rate_coefficients(model: HybridParameters, clock: Clock, dates: Dates, times: Array) -> Coefficients:
     """Vectors over the factors run along a new first axis."""
     factors = model.factors.values()
     if not factors:

@@ -1,26 +1,30 @@
-"""The hybrid model's simulated step. The factors and their integrals take exact Gaussian steps."""
+"""The hybrid model's simulated step. It takes one normal for each Brownian motion, and two for any jumps."""
 
 from __future__ import annotations
 
+import copy
+import functools
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpricer.core.piecewise import knots_of, value_at
-from jaxpricer.core.types import namespace
-from jaxpricer.models.dynamics import Dynamics, Observation
-from jaxpricer.models.volatility import TimeStep
+from jaxpricer.core.types import Values, namespace
+from jaxpricer.models.dynamics import Dynamics, Observation, Scales
+from jaxpricer.models.hybrid.parameters import HybridParameters
+from jaxpricer.models.volatility import TimeStep, VolatilityStep
 from jaxpricer.numerics import quadrature
 from jaxpricer.numerics.cholesky import cholesky
 from jaxpricer.numerics.special import decay_integral, safe_sqrt
-from jaxpricer.runtime.fusion import materialise
+from jaxpricer.runtime.fusion import fusion_barrier, materialise
 
-if TYPE_CHECKING:
-    from jaxpricer.models.hybrid.model import Hybrid
+_STEPS_IN_A_REVERSION = 6  # with which a factor's variance is right to 0.25%
+_LEVERAGE_MOVE = 0.5  # what log L may change by over one deviation of a step
+_LEAST_INTENSITY = 0.02
 
 
 class _RatesState(NamedTuple):
@@ -45,32 +49,33 @@ class State(NamedTuple):
 
 class _Normals(NamedTuple):
     volatility: Array
-    level: Array
+    index: Array
     factors: Array
-    integrals: Array
-    level_remainder: Array
     jumps: Array
 
 
 class HybridDynamics(Dynamics[State]):
-    """A lean one takes a normal for each Brownian motion and no more, and has derivatives.
+    """The index is drawn before the rates, so that a control model without their correlation can share its path."""
 
-    It leaves out the part of a rate's integral that its Brownian step does not explain, which short steps can spare.
-    The other draws the index before the rates, so that a control without their correlation can share its path.
-    """
-
-    def __init__(self, model: Hybrid, scheme: str, is_lean: bool = False, least_intensity: float = 0.0) -> None:
+    def __init__(self, model: HybridParameters, scheme: str) -> None:
         self.model = model
         self.scheme = scheme
-        self.is_lean = is_lean
-        self.least_intensity = least_intensity
+        self.least_intensity = 0.0
         self.knots = knots_of(model)
         self.count = len(model.factors)
         self.is_domestic = np.arange(self.count) < len(model.domestic.factors)
-        extra = 0 if is_lean else self.count
-        self.rows = [1, 1, self.count, extra, min(extra, 1), 2 if model.jumps else 0]
+        self.rows = [1, 1, self.count, 2 if model.jumps else 0]
         self.normals = sum(self.rows)
         self.slices = None if model.leverage is None else model.leverage.slices()
+
+    def with_likelihood_ratios(self) -> Self:
+        """Rare jumps are drawn more often than they happen, which gives a derivative at an intensity of 0."""
+        weighted = copy.copy(self)
+        weighted.least_intensity = _LEAST_INTENSITY
+        return weighted
+
+    def likelihood_ratio(self, state: State) -> Array:
+        return state.weight
 
     def start(self, paths: int) -> State:
         zero = jnp.zeros(paths)
@@ -79,50 +84,57 @@ class HybridDynamics(Dynamics[State]):
         return State(zero + self.model.volatility.initial_state(), zero, rates, zero + 1, zero, zero, jnp.zeros(()))
 
     def least_steps(self, time: Array) -> Array:
-        needs = self.model.volatility.least_steps(time), self.model.jumps.least_steps(time) if self.model.jumps else 0
-        return namespace(needs).maximum(*needs)
+        model = self.model
+        needs = [_STEPS_IN_A_REVERSION * abs(factor.mean_reversion) for factor in model.factors.values()]
+        if model.jumps is not None:
+            needs.append(model.jumps.least_steps(time))
+        return functools.reduce(namespace(model, time).maximum, needs, model.volatility.least_steps(time))
+
+    def typical_scales(self, time: Values) -> Scales:
+        model = self.model
+        xp = namespace(model, time)
+        own = model.volatility.typical_scales(time)
+        multiplier = value_at(model.volatility.multiplier, time)
+        steps = own.resolving_steps
+        if self.slices is not None:
+            steps = xp.maximum(steps, (multiplier * own.volatility * self.slices.steepness(time) / _LEVERAGE_MOVE) ** 2)
+            multiplier = multiplier * self.slices.near(time, xp.log(model.spot))
+        return Scales(multiplier * own.volatility, multiplier * own.volatility_of_volatility, steps)
+
+    def index_direction(self, time: Array) -> Array:
+        rho = value_at(self.model.volatility.index_correlation, time)
+        return jnp.zeros(self.normals).at[:2].set(jnp.stack([rho, safe_sqrt(1 - rho**2)]))
 
     def stepper(self, time: Array, dt: Array) -> Callable[[State, Array], State]:
         model = self.model
         multiplier = value_at(model.volatility.multiplier, time)
         rho = value_at(model.volatility.index_correlation, time)
-        rates = _RatesStep(self, time, dt, rho) if self.count else None
-        own_slice = None if self.slices is None else self.slices.at(time)
+        rates_step = _RatesStep(self, time, dt, rho) if self.count else None
+        leverage_slice = None if self.slices is None else self.slices.at(time)
         edges = np.cumsum([0, *self.rows])
 
         def diffuse(state: State, normals: _Normals) -> State:
             scale = multiplier
-            if own_slice is not None:
+            if leverage_slice is not None:
                 deviation = multiplier * abs(model.volatility.level(state.volatility)) * jnp.sqrt(dt)
-                leverage = materialise(own_slice.over_step(self._log_index_halfway(state, dt), deviation))
+                leverage = materialise(leverage_slice.over_step(self._log_index_halfway(state, dt), deviation))
                 scale = multiplier * leverage.factor
             time_step = TimeStep(time, dt, normals.volatility[0], scale * rho, self.scheme)
-            move = model.volatility.advance(state.volatility, time_step)
-            if self.is_lean:
-                move = materialise(move)
-            own_variance = (1 - rho**2) * move.variance
-            shock = rho * move.shock
-            moved = state.rates
-            if rates is not None and self.is_lean:
-                drivers = jnp.concatenate([normals.volatility, normals.factors])
-                moved = rates.advance(state.rates, drivers, normals.integrals, scale * move.mean)
-                shock += move.mean / jnp.sqrt(dt) * _mix(rates.index_loadings[None], normals.factors)[0]
-                own_variance -= (rates.index_loadings**2).sum() * move.mean**2 / dt
-            elif rates is not None:
-                # Where the volatility moves within a step, the index's shock is not all in its Brownian step.
-                overlap = jnp.clip(move.mean / jnp.sqrt(move.variance * dt + 1e-300), -1, 1)[None]
-                index = overlap * normals.level + jnp.sqrt(1 - overlap**2) * normals.level_remainder
-                drivers = jnp.concatenate([normals.volatility, index, normals.factors])
-                moved = rates.advance(state.rates, drivers, normals.integrals, scale * move.mean)
-            shock += safe_sqrt(own_variance) * normals.level[0]
+            move = materialise(model.volatility.advance(state.volatility, time_step))
+            rates = state.rates if rates_step is None else rates_step.advance(state.rates, normals, move, scale)
+            shock = scale * (rho * move.shock + safe_sqrt((1 - rho**2) * move.variance) * normals.index[0])
             variance = scale**2 * move.variance
-            change = scale * shock - variance / 2 - move.compensator
-            change += self._domestic_less_foreign(moved.integrals - state.rates.integrals)
-            if own_slice is not None:
-                change += leverage.skew(scale * shock, variance)
-            weight = state.weight * move.weight
-            return State(
-                move.state, state.log_index + change, moved, weight, state.last_jump, variance, state.time + dt
+            change = shock - variance / 2 - move.compensator
+            change += self._domestic_less_foreign(rates.integrals - state.rates.integrals)
+            if leverage_slice is not None:
+                change += leverage.skew(shock, variance)
+            return state._replace(
+                volatility=move.state,
+                log_index=state.log_index + change,
+                rates=rates,
+                weight=state.weight * move.weight,
+                last_variance=variance,
+                time=state.time + dt,
             )
 
         def step(state: State, drawn: Array) -> State:
@@ -182,13 +194,17 @@ class HybridDynamics(Dynamics[State]):
 
 
 class _RatesStep:
-    """An integral's shock is a multiple of the Brownian step, plus a remainder that is independent of all steps."""
+    """The factors and their integrals over one step, as their means given the Brownian motions' changes.
+
+    Their covariance is that of these very steps, so the simulated bonds match today's curves however long a step is.
+    """
 
     def __init__(self, dynamics: HybridDynamics, time: Array, dt: Array, rho: Array) -> None:
         model = dynamics.model
         count = dynamics.count
         # The volatility comes first, since its own step has used the first normal as it is.
-        matrix = jnp.asarray(model.correlation.matrix(["vol", "index", *model.factors], rho))
+        matrix = jnp.asarray(model.correlation.matrix(["vol", *model.factors, "index"], rho))
+        lower = cholesky(matrix[None]).lower[0]
         sigma = jnp.stack([value_at(factor.sigma, time) for factor in model.factors.values()])[:, None]
         self.dt = dt
         self.reversion = jnp.stack([factor.mean_reversion for factor in model.factors.values()])[:, None]
@@ -196,40 +212,44 @@ class _RatesStep:
         rule = quadrature.gauss(8)
         response = decay_integral(self.reversion * dt, rule.nodes[None])  # of the integral, to a shock within the step
         self.mean_response = (response @ rule.weights)[:, None]
-        centred = response - self.mean_response
-        remainder = matrix[2:, 2:] * ((centred * rule.weights[None]) @ centred.T)
-        if dynamics.is_lean:
-            index_last = np.array([0, *range(2, 2 + count), 1])
-            lower = cholesky(matrix[index_last][:, index_last][None]).lower[0]
-            self.index_loadings = lower[-1, 1:-1]
-            self.brownian_loadings = lower[1:-1, :-1] * sigma * jnp.sqrt(dt)
-            self.remainder_loadings = jnp.zeros((count, 0))
-        else:
-            self.brownian_loadings = cholesky(matrix[None]).lower[0, 2:] * sigma * jnp.sqrt(dt)
-            self.remainder_loadings = cholesky(remainder[None]).lower[0] * sigma * dt**1.5
-        self.quanto = jnp.where(dynamics.is_domestic[:, None], 0.0, matrix[2:, 1:2] * sigma)
+        self.loadings = lower[1:-1, :-1] * sigma * jnp.sqrt(dt)
+        self.quanto = jnp.where(dynamics.is_domestic[:, None], 0.0, matrix[1:-1, -1:] * sigma)
+        self.index_correlations = None
+        """Of each factor's own normal with the index's own."""
+        if model.has_correlated_rates:
+            self.index_correlations = lower[-1, 1:-1] * lax.rsqrt((lower[-1, 1:] ** 2).sum())
 
         def as_matrix(*inputs: Array) -> Array:
             return jnp.concatenate(self._move(*jnp.broadcast_arrays(*inputs)))
 
         zero = jnp.zeros((1, 1))
         identity = jnp.eye(2 * count)
-        self.transition = as_matrix(identity[:count], identity[count:], zero, zero)
-        from_brownian = as_matrix(zero, zero, self.brownian_loadings, zero)
-        from_remainder = as_matrix(zero, zero, zero, self.remainder_loadings)
-        self.noise = jnp.concatenate([from_brownian, from_remainder], 1)
+        self.transition = as_matrix(identity[:count], identity[count:], zero)
+        self.noise = as_matrix(zero, zero, self.loadings)
 
-    def _move(self, factors: Array, integrals: Array, shock: Array, remainder: Array) -> tuple[Array, Array]:
-        gain = self.elapsed * factors + self.mean_response * self.dt * shock + remainder
+    def _move(self, factors: Array, integrals: Array, shock: Array) -> tuple[Array, Array]:
+        gain = self.elapsed * factors + self.mean_response * self.dt * shock
         return factors + shock - self.reversion * gain, integrals + gain
 
-    def advance(self, state: _RatesState, drivers: Array, others: Array, volatility_integral: Array) -> _RatesState:
-        shock = _mix(self.brownian_loadings, drivers) - self.quanto * volatility_integral[None]
-        factors, integrals = self._move(state.factors, state.integrals, shock, _mix(self.remainder_loadings, others))
+    def _factor_normals(self, normals: _Normals, move: VolatilityStep) -> Array:
+        """Standard normals, independent of each other and correlated with the index's."""
+        if self.index_correlations is None:
+            return normals.factors
+        correlations = self.index_correlations
+        # Where the volatility moves within a step, the index's shock is not all in its Brownian step.
+        overlap = jnp.clip(move.mean * lax.rsqrt(move.variance * self.dt + 1e-60), -1, 1)
+        shrinkage = overlap**2 / (1 + safe_sqrt(1 - overlap**2 * (correlations @ correlations)))
+        along = overlap * normals.index[0] - shrinkage * _mix(correlations[None], normals.factors)[0]
+        return normals.factors + correlations[:, None] * fusion_barrier(along)[None]
+
+    def advance(self, state: _RatesState, normals: _Normals, move: VolatilityStep, scale: Array) -> _RatesState:
+        drivers = [normals.volatility[0], *self._factor_normals(normals, move)]
+        shock = _mix(self.loadings, drivers) - self.quanto * (scale * move.mean)[None]
+        factors, integrals = self._move(state.factors, state.integrals, shock)
         covariance = self.transition @ state.covariance @ self.transition.T + self.noise @ self.noise.T
         return _RatesState(factors, integrals, covariance)
 
 
-def _mix(matrix: Array, rows: Array) -> Array:
+def _mix(matrix: Array, rows: Array | list[Array]) -> Array:
     """A small matrix product, written out so that it joins the step's other arithmetic."""
     return sum((matrix[:, k, None] * rows[k][None] for k in range(len(rows))), jnp.zeros((len(matrix), 1)))

@@ -1,24 +1,19 @@
-"""The hybrid model's parameters and their checks."""
+"""The hybrid model: its parameters joined to its transform and its simulated step."""
 
 from __future__ import annotations
 
 from typing import ClassVar, Self
 
-from jax import Array
-
 from jaxpricer.core.errors import InputError
-from jaxpricer.core.fields import fields_of, part
+from jaxpricer.core.fields import fields_of
 from jaxpricer.core.node import with_fields
 from jaxpricer.core.piecewise import Piecewise
-from jaxpricer.core.types import namespace
 from jaxpricer.models.correlation import Correlation
-from jaxpricer.models.gaussian import FactorModel
 from jaxpricer.models.hybrid.coefficients import pose_problem
 from jaxpricer.models.hybrid.dynamics import HybridDynamics
-from jaxpricer.models.jumps import Jumps
-from jaxpricer.models.leverage import Leverage
+from jaxpricer.models.hybrid.parameters import HybridParameters
 from jaxpricer.models.transform import Dates, Resolution, Solver, Transform
-from jaxpricer.models.volatility import SmileSummary, Volatility
+from jaxpricer.models.volatility import SmileSummary
 
 NO_TRANSFORM = (
     "the model has a leverage, whose volatility depends on the index's level, so it has no characteristic function for "
@@ -26,7 +21,7 @@ NO_TRANSFORM = (
 )
 
 
-class Hybrid(FactorModel):
+class Hybrid(HybridParameters):
     """`dI/I = (r_domestic - r_foreign) dt + volatility dW + jumps`, for an FX rate, a stock or a price index.
 
     It is the model of van Haastrecht and Pelsser (2011), with any number of rate factors on each side.
@@ -65,32 +60,12 @@ class Hybrid(FactorModel):
 
     kind: ClassVar[str] = "hybrid"
 
-    volatility: Volatility = part(Volatility)
-    jumps: Jumps | None = part(Jumps, default=None)
-    leverage: Leverage | None = part(Leverage, default=None)
-
     @property
     def is_levered(self) -> bool:
         return self.leverage is not None
 
     def without_leverage(self) -> Self:
         return with_fields(self, leverage=None)
-
-    @property
-    def brownian_motions(self) -> list[str]:
-        return ["index", "vol", *self.factors]
-
-    @property
-    def has_correlated_rates(self) -> bool:
-        """Whether a rate is correlated with the index or its volatility: by structure, whatever the value."""
-        return self.correlation.mentions("index") or self.correlation.mentions("vol")
-
-    def correlation_matrices(self) -> Array:
-        """The matrix on each piece of `rho`, for each of a stack of models."""
-        rho = self.volatility.index_correlation
-        by_piece = namespace(rho).moveaxis(rho.values, -1, 0) if isinstance(rho, Piecewise) else rho
-        size = len(self.brownian_motions)
-        return self.correlation.matrix(self.brownian_motions, by_piece).reshape(-1, size, size)
 
     def transform(self, dates: Dates, resolution: Resolution) -> Transform:
         if self.is_levered:

@@ -5,16 +5,14 @@ What the variance leaves unexplained of the forward indices is completed as a Ma
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpricer.models.mercurio_moreni.parameters import MarketParameters
 from jaxpricer.numerics.special import safe_sqrt
-
-if TYPE_CHECKING:
-    from jaxpricer.models.mercurio_moreni.model import MercurioMoreni
 
 
 class Triangle(NamedTuple):
@@ -38,7 +36,7 @@ class Triangle(NamedTuple):
         return (self.given - self.first * self.second) / jnp.sqrt(self.unexplained + 1e-30)
 
 
-def triangles(model: MercurioMoreni) -> list[Triangle]:
+def triangles(model: MarketParameters) -> list[Triangle]:
     """Each forward index with the next; and then, with `libor`, with the rate that starts at its date."""
     earlier = model.forwards.rho_vol[..., :-1]
     found = [Triangle(model.forwards.rho_previous, earlier, model.forwards.rho_vol[..., 1:])]
@@ -47,7 +45,7 @@ def triangles(model: MercurioMoreni) -> list[Triangle]:
     return found
 
 
-def residual_correlations(model: MercurioMoreni) -> Array:
+def residual_correlations(model: MarketParameters) -> Array:
     """Among what the variance leaves of the forward indices."""
     order = np.arange(len(model.forwards.times))
     is_later = order[None] > order[:, None]
@@ -56,11 +54,11 @@ def residual_correlations(model: MercurioMoreni) -> Array:
     return jnp.where(is_later, upper, upper.T)
 
 
-def index_correlations(model: MercurioMoreni) -> Array:
+def index_correlations(model: MarketParameters) -> Array:
     return _with_indices(model, model.forwards.rho_vol, residual_correlations(model))
 
 
-def rate_index_correlations(model: MercurioMoreni) -> Array:
+def rate_index_correlations(model: MarketParameters) -> Array:
     """With a row for each rate."""
     assert model.libor is not None
     links = triangles(model)[1].partial
@@ -68,6 +66,6 @@ def rate_index_correlations(model: MercurioMoreni) -> Array:
     return _with_indices(model, model.libor.rho_vol, residual)
 
 
-def _with_indices(model: MercurioMoreni, rho_vol: Array, residual: Array) -> Array:
+def _with_indices(model: MarketParameters, rho_vol: Array, residual: Array) -> Array:
     own = model.forwards.rho_vol
     return jnp.outer(rho_vol, own) + jnp.outer(safe_sqrt(1 - rho_vol**2), safe_sqrt(1 - own**2)) * residual

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +13,9 @@ from jaxpricer.core.piecewise import knots_of
 from jaxpricer.core.types import nan_where
 from jaxpricer.models.dynamics import Dynamics, Observation
 from jaxpricer.models.mercurio_moreni.correlations import rate_index_correlations, residual_correlations, triangles
+from jaxpricer.models.mercurio_moreni.parameters import Libor, MarketParameters
 from jaxpricer.models.volatility import TimeStep
 from jaxpricer.numerics.special import safe_sqrt
-
-if TYPE_CHECKING:
-    from jaxpricer.models.mercurio_moreni.model import Libor, MercurioMoreni
 
 
 class _State(NamedTuple):
@@ -38,7 +36,7 @@ class _RateLoadings(NamedTuple):
 class MarketDynamics(Dynamics[_State]):
     """Normals drive the variance, the forward indices and the rates, in that order."""
 
-    def __init__(self, model: MercurioMoreni, scheme: str) -> None:
+    def __init__(self, model: MarketParameters, scheme: str) -> None:
         self.model = model
         self.scheme = scheme
         self.count = len(model.forwards.times)

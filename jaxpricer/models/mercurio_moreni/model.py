@@ -1,78 +1,23 @@
-"""The market model's parameters and their checks."""
+"""The market model: its parameters' checks, joined to its transform and its simulated step."""
 
 from __future__ import annotations
 
 from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxpricer.core.errors import InputError
-from jaxpricer.core.fields import CORRELATION_SEARCH, Role, Search, number, part, static
-from jaxpricer.core.node import Node
-from jaxpricer.core.ranges import CORRELATION, NON_NEGATIVE, POSITIVE, as_numbers, check_increasing, check_length
-from jaxpricer.core.types import Numbers, OptionalNumbers, Times, Values, is_traced, namespace
+from jaxpricer.core.ranges import check_length
+from jaxpricer.core.types import Values, is_traced, namespace
 from jaxpricer.models.mercurio_moreni.correlations import triangles
 from jaxpricer.models.mercurio_moreni.dynamics import MarketDynamics
+from jaxpricer.models.mercurio_moreni.parameters import MarketParameters
 from jaxpricer.models.mercurio_moreni.transform import market_transform
-from jaxpricer.models.model import Model
 from jaxpricer.models.transform import Dates, Resolution, Transform
-from jaxpricer.models.volatility import SmileSummary, Variance, Volatility
-
-_SAME_DATE = 1e-6  # years
-_SIGMA_SEARCH = Search(1e-5, 2.0, unit=1e-3)
+from jaxpricer.models.volatility import SmileSummary, Volatility
 
 
-class Forwards(Node):
-    """The forward price indices of a `MercurioMoreni` model. That for `times[j]` has the volatility `sigma[j] sqrt(v)`.
-
-    Args:
-        times: The forwards' dates, in years, increasing.
-        sigma: One factor on `sqrt(v)` for each.
-        rho_vol: Each one's correlation with the variance.
-        rho_previous: From the second on, its correlation with the one before.
-
-    Examples:
-        >>> import jaxpricer as jp
-        >>> jp.Forwards(times=[1.0, 2.0], sigma=[0.01, 0.012], rho_vol=[-0.2, -0.1], rho_previous=[0.8]).times
-        (1.0, 2.0)
-    """
-
-    times: Times = static()
-    sigma: Numbers = number(NON_NEGATIVE, is_list=True, search=_SIGMA_SEARCH)
-    rho_vol: Numbers = number(CORRELATION, is_list=True, role=Role.CORRELATION, search=CORRELATION_SEARCH)
-    rho_previous: Numbers = number(CORRELATION, is_list=True, role=Role.CORRELATION, search=CORRELATION_SEARCH)
-
-    def check(self) -> None:
-        times = as_numbers("times", self.times, POSITIVE)
-        check_increasing("times", times)
-        self._store("times", tuple(times.tolist()))
-        check_length("sigma", self.sigma, len(times), "one for each of times")
-        check_length("rho_vol", self.rho_vol, len(times), "one for each of times")
-        check_length("rho_previous", self.rho_previous, len(times) - 1, "one fewer than times")
-
-
-class Libor(Node):
-    """Lognormal nominal forward rates, one for the period that ends at each of the forwards' times.
-
-    Args:
-        sigma: Each rate's lognormal volatility, for a year. The first rate is fixed today.
-        rho_vol: Each one's correlation with the variance.
-        rho_index: From the second on, its correlation with the forward index for its period's start.
-
-    Examples:
-        >>> import jaxpricer as jp
-        >>> jp.Libor(sigma=[0.2, 0.2], rho_vol=[0.1, 0.1], rho_index=[0.5])
-        Libor(sigma=[0.2, 0.2], rho_vol=[0.1, 0.1], rho_index=[0.5])
-    """
-
-    sigma: Numbers = number(NON_NEGATIVE, is_list=True, search=_SIGMA_SEARCH)
-    rho_vol: Numbers = number(CORRELATION, is_list=True, role=Role.CORRELATION, search=CORRELATION_SEARCH)
-    rho_index: Numbers = number(CORRELATION, is_list=True, role=Role.CORRELATION, search=CORRELATION_SEARCH)
-
-
-class MercurioMoreni(Model):
+class MercurioMoreni(MarketParameters):
     """The market model of inflation of Mercurio and Moreni (2006). Trades must lie on `forwards.times`.
 
     Args:
@@ -101,11 +46,6 @@ class MercurioMoreni(Model):
     kind: ClassVar[str] = "mercurio_moreni"
     has_theta: ClassVar[bool] = False
 
-    spot: OptionalNumbers = number(POSITIVE, default=None)  # type: ignore[assignment]
-    volatility: Variance = part(Variance)
-    forwards: Forwards = part(Forwards)
-    libor: Libor | None = part(Libor, default=None)
-
     def check(self) -> None:
         super().check()
         if isinstance(self.volatility, Volatility):
@@ -122,17 +62,6 @@ class MercurioMoreni(Model):
                 "forwards.rho_previous and libor.rho_index must be positive semi-definite with the rho_vol of each "
                 "pair; bring neighbouring values of rho_vol closer together"
             )
-
-    def accruals(self) -> Array:
-        """Today's nominal forward rate for each period, times its length."""
-        return jnp.expm1(-jnp.diff(self.domestic.log_discount(jnp.asarray([0.0, *self.forwards.times]))))
-
-    def position(self, time: Array) -> Array:
-        """The number of the forward for each time."""
-        return (time[:, None] - _SAME_DATE > np.array(self.forwards.times)[None, :-1]).sum(1)
-
-    def covers(self, time: Array) -> Array:
-        return (abs(time[:, None] - np.array([0.0, *self.forwards.times])[None]) <= _SAME_DATE).any(1)
 
     def correlation_pivots(self) -> Values:
         determinants = [triangle.determinant.ravel() + 1e-12 for triangle in triangles(self)]

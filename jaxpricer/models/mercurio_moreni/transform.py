@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpricer.core.piecewise import knots_of
 from jaxpricer.models.mercurio_moreni.correlations import index_correlations, rate_index_correlations
+from jaxpricer.models.mercurio_moreni.parameters import MarketParameters
 from jaxpricer.models.transform import Clock, Coefficients, Dates, Problem, Resolution, Transform
 from jaxpricer.models.transform.polynomials import Term, as_quadratic, compensated, multiply
 from jaxpricer.models.volatility.variance import affine
 
-if TYPE_CHECKING:
-    from jaxpricer.models.mercurio_moreni.model import MercurioMoreni
 
-
-def market_transform(model: MercurioMoreni, dates: Dates, resolution: Resolution) -> Transform:
+def market_transform(model: MarketParameters, dates: Dates, resolution: Resolution) -> Transform:
     fixings = model.forwards.times[:-1] if model.libor else ()
     clock = Clock.cut(dates, np.union1d(knots_of(model), fixings))
     last = model.position(dates.expiry)
@@ -54,7 +50,7 @@ def market_transform(model: MercurioMoreni, dates: Dates, resolution: Resolution
     return affine.uncorrelated_transform(model.volatility, problem(p2 + p1 / root_v0, q1 + q0 / root_v0, [], []))
 
 
-def _change_of_measure(model: MercurioMoreni, clock: Clock, first: Array, last: Array) -> tuple[Array, Array]:
+def _change_of_measure(model: MarketParameters, clock: Clock, first: Array, last: Array) -> tuple[Array, Array]:
     """The drifts of the earlier forward and of the variance, with each rate that is not yet fixed at today's value."""
     assert model.libor is not None
     order = np.arange(len(model.forwards.times))[None, None]

@@ -11,6 +11,8 @@ from jaxpricer.core.fields import Search
 from jaxpricer.core.node import Node
 from jaxpricer.core.piecewise import TimeDependent
 from jaxpricer.core.registry import Registry
+from jaxpricer.core.types import Values
+from jaxpricer.models.dynamics import Scales
 from jaxpricer.models.transform import Problem, Transform
 
 # Where calibration looks for the parameters that the kinds share.
@@ -131,6 +133,10 @@ class Volatility(Node):
     def least_steps(self, time: Array) -> Array | float:
         """How many steps a year the scheme needs near `time`. By default any number will do."""
         return 0.0
+
+    def typical_scales(self, time: Values) -> Scales:
+        """The rough sizes of `y` near each time. By default it stays at today's level."""
+        return Scales(volatility=abs(self.level(self.initial_state())))
 
     @classmethod
     def suggested_start(cls, smile: SmileSummary) -> dict[str, float]:

@@ -12,7 +12,8 @@ from jaxpricer.core.fields import number
 from jaxpricer.core.node import with_fields
 from jaxpricer.core.piecewise import Piecewise, value_at
 from jaxpricer.core.ranges import NON_NEGATIVE
-from jaxpricer.core.types import ArrayLike
+from jaxpricer.core.types import ArrayLike, Values
+from jaxpricer.models.dynamics import Scales
 from jaxpricer.models.transform import Problem, Transform
 from jaxpricer.models.transform.polynomials import scale_terms
 from jaxpricer.models.volatility.base import (
@@ -56,6 +57,9 @@ class Constant(Volatility):
 
     def initial_state(self) -> Array:
         return value_at(self.sigma, 0.0)
+
+    def typical_scales(self, time: Values) -> Scales:
+        return Scales(volatility=value_at(self.sigma, time))
 
     def advance(self, state: Array, step: TimeStep) -> VolatilityStep:
         y = jnp.full_like(state, value_at(self.sigma, step.time))

@@ -14,7 +14,8 @@ from jaxpricer.core.fields import CORRELATION_SEARCH, Role, Search, number
 from jaxpricer.core.node import with_fields
 from jaxpricer.core.piecewise import Piecewise, value_at
 from jaxpricer.core.ranges import CORRELATION, NON_NEGATIVE
-from jaxpricer.core.types import ArrayLike, Numbers
+from jaxpricer.core.types import ArrayLike, Numbers, Values, namespace
+from jaxpricer.models.dynamics import Scales
 from jaxpricer.models.transform import Moment, Problem, Transform
 from jaxpricer.models.transform.polynomials import evaluate, evaluate_terms
 from jaxpricer.models.volatility import base
@@ -86,6 +87,13 @@ class SchobelZhu(Volatility):
 
     def least_steps(self, time: Array) -> Array:
         return 2 * value_at(self.kappa, time)
+
+    def typical_scales(self, time: Values) -> Scales:
+        xp = namespace(self, time)
+        kappa, theta, sigma = (value_at(parameter, time) for parameter in (self.kappa, self.theta, self.sigma))
+        mean = theta + (self.vol0 - theta) * xp.exp(-kappa * time)
+        mean_square = mean**2 + sigma**2 * time / (1 + 2 * kappa * time)
+        return Scales(xp.sqrt(mean_square), sigma, resolving_steps=2 * sigma**2 / xp.maximum(mean_square, 1e-12))
 
     def advance(self, state: Array, step: TimeStep) -> VolatilityStep:
         """The exact mean and variance for `y`; its integrals are taken on the straight line to the new value."""

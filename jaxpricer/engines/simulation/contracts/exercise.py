@@ -1,71 +1,166 @@
 """When to exercise, by the regression of Longstaff and Schwartz (2001), on paths that are used for nothing else.
 
-A first fit of the gain from holding on finds the boundary roughly. A second, weighted towards it, decides nearby. The
-same functions give hedges, as in Potters, Bouchaud and Sestovic (2001), which take most of the noise out of both the
-fits and the price.
+The value of holding on is fitted three times: on all paths, on those where exercise is allowed, and then near the
+boundary that this finds. The same functions give hedges, as in Potters, Bouchaud and Sestovic (2001), which take most
+of the noise out of both the fits and the price.
 """
 
-import dataclasses
 import itertools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.core.errors import InputError
-from jaxpricer.engines.simulation.contracts.walk import Date, Plan, Tile, walk
-from jaxpricer.models.hybrid import Hybrid
-from jaxpricer.models.volatility import Constant
+from jaxpricer.engines.simulation import normals
+from jaxpricer.engines.simulation.brownian import Draw
+from jaxpricer.engines.simulation.contracts.events import (
+    ContractCarry,
+    ContractObserver,
+    Observed,
+    Regressors,
+    Timetable,
+)
+from jaxpricer.engines.simulation.launches import power_of_two_below, scrambling_keys
+from jaxpricer.engines.simulation.paths import Simulation, run_paths
+from jaxpricer.models.hybrid.dynamics import State
 from jaxpricer.numerics import loops, smoothing
-from jaxpricer.products.contract import Contract
 from jaxpricer.runtime import kernel, kernel_result
 
+_PATHS = 2**14
+_MOST_NUMBERS_RECORDED = 2**27  # in single precision, which is 512 MB
+_DISPERSION = 0.25  # of the index's deviation at the expiry
 _MOST_CUBIC_STATES = 5
-_FARTHEST = 4.0  # deviations of a state, beyond which a polynomial means nothing
-_LEAST_DEVIATION = 2e-4  # a state that varies less is left out
+_FARTHEST = 4.5  # deviations of a state, beyond which a polynomial means nothing
+_BENDS = np.array([-1.6, -0.8, 0.0, 0.8, 1.6])
+_BEND_WIDTH = 0.5
+_LEAST_DEVIATION = 1e-3  # of a state's largest on any date; where it varies less it is left out
+_ROUNDING = 2e-6  # of a state's size, in single precision
 _SMOOTHING = 0.3
 _WIDEST_SMOOTHING = 0.15  # of `nearby`
 _RIDGE = 1e-9
-_NEARBY = 0.6  # of the deviation of the first fit
+_CORRECTION_RIDGE = 1e-6
+_NEARBY = 0.6  # of the deviation of the gain from holding on
 
 
 @kernel_result
-class Rule(NamedTuple):
-    """For each block."""
+class Basis(NamedTuple):
+    """Cubics in the states, the amounts themselves, and smooth bends in the first state where the value curves most."""
 
-    centre: Array
-    deviation: Array
-    """Of each state."""
+    centres: Array
+    deviations: Array
+    """Of the states, and then of the amounts. They are infinite for one that is left out."""
+    bend_centre: Array
+    bend_spread: Array
+    """In the first state's deviations."""
+
+    @classmethod
+    def of(cls, regressors: Regressors, least_deviations: Array, curvature: Array) -> Self:
+        """`curvature` is any measure on each path of how far the value is from linear there."""
+        rows = jnp.concatenate([regressors.states, regressors.amounts])
+        centres = rows.mean(1)
+        deviations = rows.std(1)
+        deviations = jnp.where(deviations > least_deviations + _ROUNDING * abs(centres), deviations, np.inf)
+        first = (rows[0] - centres[0]) / deviations[0]
+        shares = (curvature + 1e-100) / (curvature + 1e-100).sum()
+        centre = shares @ first
+        return cls(centres, deviations, centre, jnp.sqrt(shares @ (first - centre) ** 2) + 1e-3)
+
+    def at(self, regressors: Regressors) -> Array:
+        """Of shape (functions, paths)."""
+        count = len(regressors.states)
+        rows = jnp.concatenate([regressors.states, regressors.amounts])
+        scaled = (rows - self.centres[:, None]) / self.deviations[:, None]
+        states = jnp.clip(scaled[:count], -_FARTHEST, _FARTHEST)
+        products: dict[tuple[int, ...], Array] = {(): jnp.ones_like(states[0])}
+        for term in _monomials(count)[1:]:
+            products[term] = products[term[:-1]] * states[term[-1]]
+        offset = states[0] - self.bend_centre
+        width = _BEND_WIDTH * self.bend_spread
+        bends = [jnp.sqrt((offset - place * self.bend_spread) ** 2 + width**2) for place in _BENDS]
+        tilted_bends = [bend * state for bend in bends[1::2] for state in states[1:2]]
+        functions = jnp.stack([*products.values(), *scaled[count:], *bends, *tilted_bends])
+        return functions * regressors.chance_running[None]
+
+
+def _monomials(count: int) -> list[tuple[int, ...]]:
+    """Cubics; or with many states, quadratics in all but the first."""
+    terms = [term for degree in range(4) for term in itertools.combinations_with_replacement(range(count), degree)]
+    if count > _MOST_CUBIC_STATES:
+        return [term for term in terms if len(term) < 3 or term[1] == 0]
+    return terms
+
+
+class Decision(NamedTuple):
+    """On each path."""
+
+    exercises: Array
+    """1 or 0, where exercise is allowed."""
+    value_held: Array
+    hedges: Array
+    """A row for each Brownian motion: the value's change with its standardised shock over the next block."""
+
+
+@kernel_result
+class ExercisePolicy(NamedTuple):
+    """Longstaff-Schwartz coefficients. Its methods are for one trade at one block, and so take away the first axes."""
+
+    basis: Basis
     coefficients: Array
-    """Of the two fits of the gain; and then of the hedge against each Brownian motion over the next block."""
+    """A row for each of the three fits of the value of holding on, and then one for each hedge."""
     nearby: Array
+    """The gain from holding on within which the third fit decides."""
 
-    def at(self, states: Array, last_move: Array) -> tuple[Array, Array]:
-        """At one block: 1 where it exercises and else 0, and the hedges.
+    def decide(self, regressors: Regressors, exercise: Array, sign: float, last_move: Array | float = 0.0) -> Decision:
+        """`sign` is 1 if the holder decides, and -1 if the other party does.
 
-        The former has a derivative, smoothed over a share of `last_move`, the first state's deviation over the block.
-        So Greeks are those of this rule's value, whose distance from the best is of second order.
+        The decision has a derivative, smoothed over a share of `last_move`, which is the first state's deviation over
+        the block. So Greeks are those of this policy's value, whose distance from the best is of second order.
         """
 
-        def fit(states: Array) -> tuple[Array, Array]:
-            fitted = self.coefficients @ _basis(states, self.centre, self.deviation)
-            return _gain(fitted[0], fitted[1], self.nearby), fitted[2:]
+        def fit(regressors: Regressors, exercise: Array) -> tuple[Array, Array]:
+            fitted = self.coefficients @ self.basis.at(regressors)
+            return _gain(sign * (fitted[1:3] - exercise[None]), self.nearby), fitted
 
-        fixed = lax.stop_gradient(states)
-        nudge = jnp.zeros_like(fixed).at[0].set(_SMOOTHING * last_move)
-        # Where states move together, nudging one leaves the paths that were fitted, and the fit can be wild.
-        width = jnp.minimum(abs(fit(fixed + nudge)[0] - fit(fixed - nudge)[0]) / 2, _WIDEST_SMOOTHING * self.nearby)
-        gain, hedges = fit(states)
-        return 1 - smoothing.step(gain, lax.stop_gradient(width)), lax.stop_gradient(hedges)
+        gain, fitted = fit(regressors, exercise)
+        width = self._smoothing_width(*lax.stop_gradient((regressors, gain, last_move)))
+        fitted = lax.stop_gradient(fitted)
+        return Decision(1 - smoothing.step(gain, width), fitted[0], fitted[3:])
+
+    def _smoothing_width(self, regressors: Regressors, gain: Array, last_move: Array | float) -> Array:
+        """By how much the gain changes near the boundary over that move, from a line through the nearest paths."""
+        first = regressors.states[0]
+        shares = regressors.chance_running / (1 + (gain / (_WIDEST_SMOOTHING * self.nearby)) ** 2) ** 2 + 1e-100
+        shares /= shares.sum()
+        spread = jnp.sqrt(shares @ (first - shares @ first) ** 2) + 1e-100
+        slope = jnp.sqrt(shares @ gain**2) / spread
+        return jnp.minimum(_SMOOTHING * last_move * slope, _WIDEST_SMOOTHING * self.nearby)
 
 
-@kernel_result
-class Record(NamedTuple):
-    """For one trade, over blocks and then paths. Single precision will do for a fit."""
+def _gain(gains: Array, nearby: Array) -> Array:
+    return jnp.where(abs(gains[0]) < nearby, gains[1], gains[0])
 
-    states: Array
+
+def decider_sign(timetable: Timetable) -> float:
+    return 1.0 if timetable.contracts.holder_exercises else -1.0
+
+
+def fit_policy(simulation: Simulation, timetable: Timetable, key: int | Array, stream: int) -> ExercisePolicy:
+    """For a timetable of one trade, with a first axis for the blocks. `stream` picks paths of its own, from 1."""
+    grid = simulation.grid._replace(tilt=None)
+    simulation = simulation._replace(grid=grid).with_plan(is_weighted=False, capacity=None)
+    numbers_on_a_path = len(grid.ends) * (2 * simulation.dynamics().normals + 8)
+    paths = min(_PATHS, power_of_two_below(_MOST_NUMBERS_RECORDED / numbers_on_a_path))
+    points = normals.sobol_points(simulation.dimensions, paths)
+    draw = Draw._make([points, scrambling_keys(key, 1, stream)[0], np.int64(0), np.int64(1)])
+    return _fitted(simulation, timetable, draw)
+
+
+class _Record(NamedTuple):
+    """One trade at the end of a block, in single precision."""
+
+    regressors: Regressors
     pays: Array
     exercise: Array
     may_exercise: Array
@@ -73,101 +168,102 @@ class Record(NamedTuple):
     shocks: Array
 
 
-def states_at(model: Hybrid, contracts: Contract, date: Date) -> Array:
-    """On which a trade's remaining value depends, for each trade."""
-    market = date.market
-    shared = list(market.factors)
-    if contracts.needs_index:
-        shared = [market.log_index, *shared]
-        if not isinstance(model.volatility, Constant):
-            shared.append(date.driver)
-    rows = [jnp.broadcast_to(state, jnp.shape(date.events.pays)) for state in (*shared, *date.events.regressors)]
-    return jnp.stack(rows or [0.0 * jnp.asarray(date.events.pays)], 1)
+class _Recorder(ContractObserver[None, _Record]):
+    """Where a trade has no memory, its paths start apart, so that the policy is known around today's spot at once."""
+
+    decides_exercise = True
+
+    def __init__(self, simulation: Simulation, timetable: Timetable, spot_shifts: Array) -> None:
+        super().__init__(simulation, timetable)
+        self.spot_shifts = spot_shifts
+
+    def start(self, state: State) -> ContractCarry[None]:
+        carry = super().start(state)
+        if jax.tree.leaves(carry.step_memory) or not self.contracts.needs_index:
+            return carry
+        return super().start(state._replace(log_index=state.log_index + self.spot_shifts))
+
+    def open_account(self, zero: Array) -> None:
+        return None
+
+    def settle(self, account: None, seen: Observed) -> tuple[None, _Record]:
+        own = jax.tree.map(lambda each: each[0], (seen.regressors, seen.pays, seen.exercise, seen.may_exercise))
+        record = _Record(*own, seen.market.discount, seen.end.shocks)
+        return None, jax.tree.map(lambda each: each.astype(jnp.float32), record)
+
+
+class _Later(NamedTuple):
+    """What the blocks that follow leave on each path."""
+
+    value: Array
+    """Discounted to today, less the hedges' gains."""
+    shocks: Array
+    curvature: Array
 
 
 @kernel()
-def record_chunk(plan: Plan, model: Hybrid, tile: Tile, key: Array) -> Record:
-    """For a tile of one trade."""
+def _fitted(simulation: Simulation, timetable: Timetable, draw: Draw) -> ExercisePolicy:
+    simulation, timetable = lax.stop_gradient((simulation, timetable))
+    dispersion = _DISPERSION * simulation.grid.deviation
+    paths = draw.points.shape[1]
+    shifts = dispersion * normals.hashed_normals(draw.key[0].astype(jnp.uint64), draw.chunk, 1, paths)[0]
+    _, records = run_paths(_Recorder(simulation, timetable, shifts), draw)
+    sign = decider_sign(timetable)
+    largest = jnp.concatenate([rows.std(-1).max(0) for rows in records.regressors[:2]])
 
-    def note(_: None, date: Date) -> tuple[None, Record]:
-        events = date.events
-        if events.exercise is None:
-            raise InputError(f"a {type(tile.contracts).__name__} may be exercised, so its events must give `exercise`")
-        fields = states_at(model, tile.contracts, date), events.pays, events.exercise, events.may_exercise
-        own = [*(jnp.asarray(field)[0] for field in fields), date.market.discount, date.shocks]
-        return None, Record._make(field.astype(jnp.float32) for field in own)
+    def retreat(later: _Later, record: _Record) -> tuple[_Later, ExercisePolicy]:
+        record = jax.tree.map(lambda each: each.astype(float), record)
+        basis = Basis.of(record.regressors, _LEAST_DEVIATION * largest, later.curvature)
+        functions = basis.at(record.regressors)
+        value, hedges, held = _fit_with_hedges(functions, later.value / record.discount, later.shocks)
+        misses = held - value @ functions
+        fitting = functions, sign * (value @ functions - record.exercise), sign * misses, record.may_exercise
+        corrections, nearby = lax.cond(record.may_exercise.any(), _corrections, _no_corrections, *fitting)
+        fits = value[None] + sign * corrections
+        gain = _gain(sign * (fits @ functions - record.exercise[None]), nearby)
+        exercises = (record.may_exercise > 0) & (gain < 0)
+        worth = (jnp.where(exercises, record.exercise, held) + record.pays) * record.discount
+        curvature = jnp.where(exercises, 0.0, abs(misses))
+        policy = ExercisePolicy(basis, jnp.concatenate([value[None], fits, hedges]), nearby)
+        return _Later(worth, record.shocks, curvature), policy
 
-    return walk(dataclasses.replace(plan, least_intensity=0.0), model, tile, key, note, None)[1]
-
-
-@kernel()
-def fit_rule(chunks: list[Record], sign: float) -> Rule:
-    """`sign` is 1 if the holder decides, and -1 if the other party does."""
-
-    def retreat(later: tuple[Array, Array], record: Record) -> tuple[tuple[Array, Array], Rule]:
-        future, shocks = later
-        states, pays, exercise, may_exercise, discount, own_shocks = (field.astype(float) for field in record)
-        centre = states.mean(1)
-        deviation = jnp.where(states.std(1) > _LEAST_DEVIATION, states.std(1), np.inf)
-        basis = _basis(states, centre, deviation)
-        held = future / discount
-        inverse = _inverse_gram(basis, basis)
-        surprise = held - inverse @ (basis @ held) @ basis
-        hedges = (shocks * surprise[None]) @ basis.T @ inverse
-        held -= ((hedges @ basis) * shocks).sum(0)
-
-        gain = sign * (held - exercise)
-        fits, nearby = lax.cond(may_exercise.any(), _fit, _never, basis, gain, may_exercise)
-        ends = (may_exercise > 0) & (_gain(fits[0] @ basis, fits[1] @ basis, nearby) < 0)
-        future = (jnp.where(ends, exercise, held) + pays) * discount
-        return (future, own_shocks), Rule(centre, deviation, jnp.concatenate([fits, hedges]), nearby)
-
-    records = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *chunks)
-    last = jnp.zeros(records.pays.shape[1:]), jnp.zeros(records.shocks.shape[1:])
-    return loops.scan(retreat, last, records, reverse=True)[1]
+    nothing = _Later(jnp.zeros(paths), jnp.zeros(records.shocks.shape[1:]), jnp.zeros(paths))
+    return loops.scan(retreat, nothing, records, reverse=True)[1]
 
 
-def _gain(rough: Array, fine: Array, nearby: Array) -> Array:
-    return jnp.where(abs(rough) < nearby, fine, rough)
+def _fit_with_hedges(functions: Array, held: Array, shocks: Array) -> tuple[Array, Array, Array]:
+    """The coefficients of the value and of the hedges, and the value on each path less the hedges' gains."""
+    inverse = _inverse_gram(functions, functions, _RIDGE)
+    hedges = jnp.zeros((len(shocks), len(functions)))
+    for _ in range(2):  # the second turn takes out the first one's own sampling noise
+        misses = held - inverse @ (functions @ held) @ functions
+        more = (shocks * misses[None]) @ functions.T @ inverse
+        held -= ((more @ functions) * shocks).sum(0)
+        hedges += more
+    return inverse @ (functions @ held), hedges, held
 
 
-def _fit(basis: Array, gain: Array, weights: Array) -> tuple[Array, Array]:
-    """The coefficients of the two fits, and within what of 0 the first leaves it to the second."""
+def _corrections(functions: Array, gain: Array, misses: Array, may_exercise: Array) -> tuple[Array, Array]:
+    """What the second and third fits add to the first one's gain from holding on; and `nearby`."""
 
     def least_squares(target: Array, weights: Array) -> Array:
-        weighted = basis * weights[None]
-        return _inverse_gram(basis, weighted) @ (weighted @ target)
+        weighted = functions * weights[None]
+        return _inverse_gram(functions, weighted, _CORRECTION_RIDGE) @ (weighted @ target)
 
-    rough = least_squares(gain, weights)
-    fitted = rough @ basis
-    shares = weights / weights.sum()
-    nearby = _NEARBY * jnp.sqrt((fitted - fitted @ shares) ** 2 @ shares) + 1e-100
-    fine = rough + least_squares(gain - fitted, weights / (1 + (fitted / nearby) ** 2) ** 2)
+    rough = least_squares(misses, may_exercise)
+    gain += rough @ functions
+    shares = may_exercise / may_exercise.sum()
+    nearby = _NEARBY * jnp.sqrt((gain - gain @ shares) ** 2 @ shares) + 1e-100
+    fine = rough + least_squares(misses - rough @ functions, may_exercise / (1 + (gain / nearby) ** 2) ** 2)
     return jnp.stack([rough, fine]), nearby
 
 
-def _never(basis: Array, gain: Array, weights: Array) -> tuple[Array, Array]:
+def _no_corrections(functions: Array, gain: Array, misses: Array, may_exercise: Array) -> tuple[Array, Array]:
     """Under `shard_map` its zeros must vary over the same devices as a fit."""
-    zero = jnp.zeros_like(basis[:, 0] * gain[0] * weights[0])
-    return jnp.stack([zero, zero]), zero[0]
+    zero = jnp.zeros_like(functions[:, 0] * gain[0] * misses[0] * may_exercise[0])
+    return jnp.stack([zero, zero]), zero[0] + 1e-100
 
 
-def _inverse_gram(basis: Array, weighted: Array) -> Array:
-    gram = weighted @ basis.T
-    return jnp.linalg.inv(gram + (_RIDGE * gram[0, 0] + 1e-100) * np.eye(len(basis)))
-
-
-def _monomials(count: int) -> list[tuple[int, ...]]:
-    """Cubics; with many states, quadratics in all but the first; and with few, higher powers of the first."""
-    terms = [term for degree in range(4) for term in itertools.combinations_with_replacement(range(count), degree)]
-    if count > _MOST_CUBIC_STATES:
-        return [term for term in terms if len(term) < 3 or term[1] == 0]
-    return [*terms, (0,) * 4, (0,) * 5]
-
-
-def _basis(states: Array, centre: Array, deviation: Array) -> Array:
-    scaled = jnp.clip((states - centre[:, None]) / deviation[:, None], -_FARTHEST, _FARTHEST)
-    products: dict[tuple[int, ...], Array] = {(): jnp.ones_like(scaled[0])}
-    for term in _monomials(len(states))[1:]:
-        products[term] = products[term[:-1]] * scaled[term[-1]]
-    return jnp.stack(list(products.values()))
+def _inverse_gram(functions: Array, weighted: Array, ridge: float) -> Array:
+    gram = weighted @ functions.T
+    return jnp.linalg.inv(gram + (ridge * gram[0, 0] + 1e-100) * np.eye(len(functions)))

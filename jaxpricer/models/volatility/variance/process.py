@@ -10,12 +10,15 @@ from jaxpricer.core.fields import Search, number
 from jaxpricer.core.node import Node, with_fields
 from jaxpricer.core.piecewise import Piecewise, value_at
 from jaxpricer.core.ranges import NON_NEGATIVE
-from jaxpricer.core.types import ArrayLike, Numbers
+from jaxpricer.core.types import ArrayLike, Numbers, Values, namespace
+from jaxpricer.models.dynamics import Scales
 from jaxpricer.models.volatility import base
 from jaxpricer.models.volatility.base import TimeStep, VolatilityStep
 from jaxpricer.models.volatility.segment import Process
 from jaxpricer.models.volatility.variance.schemes import SCHEMES
 from jaxpricer.numerics.special import safe_sqrt
+
+_STEPS_IN_A_FALL = 0.5
 
 
 class Variance(Node):
@@ -49,6 +52,14 @@ class Variance(Node):
 
     def least_steps(self, time: Array) -> Array:
         return 2 * value_at(self.kappa, time)
+
+    def typical_scales(self, time: Values) -> Scales:
+        xp = namespace(self, time)
+        kappa, theta, sigma = (value_at(parameter, time) for parameter in (self.kappa, self.theta, self.sigma))
+        mean_variance = theta + (self.v0 - theta) * xp.exp(-kappa * time)
+        # The variance takes about v / sigma^2 years to fall from its mean to 0.
+        resolving_steps = _STEPS_IN_A_FALL * sigma**2 / xp.maximum(mean_variance, 1e-12)
+        return Scales(xp.sqrt(mean_variance), sigma / 2, resolving_steps)
 
     def advance(self, state: Array, step: TimeStep) -> VolatilityStep:
         parameters = [value_at(parameter, step.time) for parameter in (self.kappa, self.theta, self.sigma)]

@@ -1,0 +1,93 @@
+"""Which engine values which trade. docs/methods.md shows the same table."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jax import Array
+
+from jaxpricer.core.errors import InputError, unknown
+from jaxpricer.engines.book import Book
+from jaxpricer.engines.closed_form.engine import ClosedFormEngine
+from jaxpricer.engines.engine import Engine, Extras, Request
+from jaxpricer.engines.fourier.engine import FourierEngine
+from jaxpricer.engines.fourier.settings import Fourier
+from jaxpricer.engines.gaussian.engine import GaussianEngine
+from jaxpricer.engines.methods import METHOD_NAMES, Method
+from jaxpricer.engines.simulation.engine import SimulationEngine
+from jaxpricer.engines.simulation.settings import MonteCarlo
+from jaxpricer.models import Model
+from jaxpricer.models.gaussian import FactorModel
+from jaxpricer.models.hybrid.model import NO_TRANSFORM, Hybrid
+from jaxpricer.products import Contract, Payoff, Product
+
+
+def engines_for(request: Request, method: Method | Fourier) -> list[Engine]:
+    """The engines that a method may use on a model, the quickest first. A trade takes the first that supports it."""
+    if not isinstance(method, Fourier | MonteCarlo) and not (isinstance(method, str) and method in METHOD_NAMES):
+        raise unknown("method", method, METHOD_NAMES)
+
+    def exact_prices(model: Model, product: Product) -> Array:
+        return FourierEngine(Request(model, None, request.in_batch), "auto").value(product, Extras.NOTHING).price
+
+    rates = GaussianEngine(request)
+    if isinstance(method, MonteCarlo):
+        return [rates, SimulationEngine(request, method, exact_prices)]
+    if method == "mc":
+        return [rates, SimulationEngine(request, MonteCarlo(), exact_prices)]
+    simulation = SimulationEngine(request, None, exact_prices)
+    if not request.model.is_levered:
+        return [FourierEngine(request, method), rates, ClosedFormEngine(request), simulation]
+    if method == "auto":
+        return [rates, _CurvesAlone(request), simulation]
+    raise InputError(NO_TRANSFORM)
+
+
+def assign(engines: list[Engine], product: Product) -> Iterator[tuple[Engine, np.ndarray | None]]:
+    """Each engine that is needed, with the flat numbers of its trades; or with None if it takes them all."""
+    is_left: np.ndarray | bool = True
+    for engine in engines:
+        takes = is_left & engine.supports(product)
+        if takes is False:
+            continue
+        if takes is True or np.all(takes):
+            yield engine, None
+            return
+        if np.any(takes):
+            yield engine, np.flatnonzero(takes)
+            is_left = is_left & ~np.asarray(takes)
+
+
+def refusal(model: Model, kind: type[Product], is_simulated: bool) -> str | None:
+    """Why no engine values this kind of product on this model, if none does.
+
+    Args:
+        model: The model.
+        kind: The product's class.
+        is_simulated: Whether the method, or the model's lack of a transform, has every trade on the index simulated.
+    """
+    if kind.payoff is Payoff.RATES:
+        if model.has_gaussian_rates:
+            return None
+        return f"swaptions and rate caps need Gaussian rate factors, which {type(model).__name__} lacks"
+    if issubclass(kind, Contract) and not kind.needs_index:
+        return None if isinstance(model, FactorModel) else "it needs the hybrid model, or one of rates alone"
+    if not model.has_index:
+        return "the model has rates alone, so it prices only swaptions and rate caps; this needs the hybrid model"
+    if issubclass(kind, Contract) and not isinstance(model, Hybrid):
+        return "it needs the hybrid model"
+    if kind.payoff is Payoff.PATH and not is_simulated:
+        return "it depends on the path, so it needs the method 'mc'"
+    return None
+
+
+class _CurvesAlone(FourierEngine):
+    """Zero-coupon swaps on a levered model, whose value is the same without the leverage."""
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request._replace(model=request.model.without_leverage()), "auto")
+
+    def supports(self, product: Product) -> bool:
+        if product.payoff is not Payoff.SWAP:
+            return False
+        legs = Book.of(product).legs
+        return legs.start is None and legs.payment is None

@@ -1,0 +1,1 @@
+"""Barriers under Black and Scholes, by formula."""

@@ -1,0 +1,174 @@
+"""Contracts that share their paths, as an experiment: their time grid, exercise policies and control variates."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import numpy as np
+
+from jaxpricer.core.errors import InputError
+from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.engines.contract_book import take
+from jaxpricer.engines.engine import Progress
+from jaxpricer.engines.simulation.contracts.dates import TILE_SIZES, instants, without_padding
+from jaxpricer.engines.simulation.contracts.events import Timetable, as_simulated
+from jaxpricer.engines.simulation.contracts.exercise import ExercisePolicy, fit_policy
+from jaxpricer.engines.simulation.contracts.upper_bound import duality_gap
+from jaxpricer.engines.simulation.contracts.valuation import ContractTask, Controls
+from jaxpricer.engines.simulation.estimates import Experiment, Means
+from jaxpricer.engines.simulation.greeks import Profile
+from jaxpricer.engines.simulation.paths import Plan, Simulation
+from jaxpricer.engines.simulation.settings import MonteCarlo
+from jaxpricer.engines.simulation.time_grid import SOONEST, Density, TimeGrid, on_grid
+from jaxpricer.models import Model
+from jaxpricer.products import Barrier, Contract, European
+from jaxpricer.products.contract import NEVER
+
+_STEPS_TO_AN_EXPIRY = 64
+_WATCHED_STEPS_TO_AN_EXPIRY = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Tile:
+    model: Model
+    settings: MonteCarlo
+    contracts: Contract
+    """Flat."""
+    dates: np.ndarray
+    """With a row for each trade."""
+    progress: Progress
+    option_prices: Callable[[European], Values] | None = None
+    """For control variates."""
+
+    def rows(self, rows: np.ndarray) -> Self:
+        return dataclasses.replace(self, contracts=take(self.contracts, rows), dates=without_padding(self.dates[rows]))
+
+    def experiment(self, refinement: int, elapsed: float = 0.0) -> Experiment[Means[None], None]:
+        """With `elapsed`, so much time has passed. An eager tile is padded to one of a few sizes."""
+        count = len(self.dates)
+        size = count if is_traced(self.model, self.contracts) else next(size for size in TILE_SIZES if size >= count)
+        padded = np.minimum(np.arange(size), count - 1)
+        simulation, timetable, capacity = self._on_a_grid(refinement, elapsed)
+        policies = self._policies(simulation, timetable, stream=1)
+        controls, true_controls = self._controls(timetable.blocks.shape[1])
+        timetable, policies, controls = take((timetable, policies, controls), padded)
+        gap: Values | float = 0.0
+        if policies is not None:
+            self.progress("bounding the value of exercise")
+            gap = duality_gap(simulation, timetable, policies, self.settings.key)[:count]
+        return Experiment(
+            task=ContractTask(simulation, timetable, policies, controls),
+            as_means=lambda means: jax.tree.map(lambda each: each[:, :count], means),
+            scales=self._for_each_trade(self.contracts.scale(self.model.spot_or_one)),
+            payments=self._for_each_trade(_payments(self.contracts, self.model.spot_or_one)),
+            capacity=capacity,
+            true_controls=true_controls,
+            gap=gap,
+        )
+
+    def refitted(self, task: ContractTask, model: Model, stream: int) -> ContractTask:
+        """With policies that are fitted on that model, and on that stream of random numbers."""
+        simulation = task.simulation._replace(model=as_simulated(model, self.contracts))
+        return task._replace(policies=self._policies(simulation, task.timetable, stream))
+
+    def profile(self) -> Profile:
+        """Of a tile of one trade."""
+        contract = self.contracts
+        dates = self.dates[0]
+        lower, upper = contract.continuous_barriers() or (0.0, NEVER)
+        spot = self.model.spot_or_one
+        return Profile(
+            dates=dates[dates > SOONEST] if dates[-1] > SOONEST else dates,
+            needs_index=contract.needs_index,
+            is_watched=self._is_watched(),
+            barrier_distance=float(np.min(np.minimum(abs(spot - lower), abs(upper - spot)))),
+            may_be_exercised=contract.may_be_exercised(),
+            kind=type(contract),
+        )
+
+    def _on_a_grid(self, refinement: int, elapsed: float) -> tuple[Simulation, Timetable, int]:
+        """With the most steps in a block for which a traced model's derivatives have room."""
+        if is_traced(self.settings.steps):
+            raise InputError("the steps for a contract cannot be traced; keep the settings out of the arguments of jit")
+        model = as_simulated(self.model, self.contracts)
+        plan = Plan(self.settings.scheme)
+        dynamics = model.dynamics(plan.scheme)
+        moving = dates = on_grid(np.maximum(self.dates - elapsed, SOONEST))
+        if self.contracts.is_continuous:
+            moving = dates[:, -1]
+            dates = instants(moving, self.settings.steps, refinement)
+        density = Density(
+            self.settings.steps, _WATCHED_STEPS_TO_AN_EXPIRY if self._is_watched() else _STEPS_TO_AN_EXPIRY
+        )
+        grid = TimeGrid.through(dynamics, np.unique(dates), dates[:, -1], density)
+        fixed = np.concatenate([dynamics.knots, np.unique(dates[dates <= SOONEST])])
+        grid = grid.with_mobility(np.unique(moving[moving > SOONEST]), fixed)._replace(elapsed=elapsed)
+        resolved = grid.resolving(model, plan.scheme, self._barrier_width(), refinement)
+        if self.contracts.is_continuous and refinement > 1:  # its blocks are already so many times shorter
+            resolved = resolved._replace(steps=np.where(resolved.steps > 2 * refinement, resolved.steps, 2))
+
+        blocks = np.searchsorted(grid.ends, dates)
+        numbers = np.full((len(dates), len(grid.ends)), -1)
+        for number in reversed(range(dates.shape[1])):
+            numbers[np.arange(len(dates)), blocks[:, number]] = number
+        return Simulation(plan, model, resolved), Timetable(self.contracts, blocks, numbers), grid.traced_capacity
+
+    def _is_watched(self) -> bool:
+        barriers = self.contracts.continuous_barriers()
+        if barriers is None or is_traced(barriers):
+            return self.contracts.watches_steps()
+        return bool(np.any(barriers[0] > 0) or np.any(barriers[1] < NEVER))
+
+    def _barrier_width(self) -> Values | float:
+        """In the index's log: the narrowest corridor, or twice the distance to the nearest barrier."""
+        barriers = self.contracts.continuous_barriers()
+        if barriers is None:
+            return np.inf
+        spot = self.model.spot_or_one
+        if is_traced(barriers, spot):
+            barriers, spot = jax.lax.stop_gradient((barriers, spot))
+        xp = namespace(barriers, spot)
+        below, above = (abs(xp.log(xp.maximum(level, 1 / NEVER) / spot)) for level in barriers)
+        return xp.maximum(2 * xp.minimum(below, above).min(), 1e-6)
+
+    def _policies(self, simulation: Simulation, timetable: Timetable, stream: int) -> ExercisePolicy | None:
+        if not self.contracts.may_be_exercised():
+            return None
+        policies = []
+        for row in range(len(self.dates)):
+            self.progress("finding when to exercise")
+            policies.append(fit_policy(simulation, take(timetable, slice(row, row + 1)), self.settings.key, stream))
+        return jax.tree.map(lambda *each: namespace(each).stack(each), *policies)
+
+    def _controls(self, date_count: int) -> tuple[Controls | None, Values | None]:
+        """With each trade's true value of them. The dates that stand in for all come before a trade's own last."""
+        options = None if self.option_prices is None else self.contracts.control()
+        if options is None or self.option_prices is None:
+            return None, None
+        dates = self.dates[:, -1:] if self.contracts.is_continuous else self.dates
+        terms = [np.atleast_1d(field) for field in (options.strike, options.is_call, options.notional)]
+        strike, is_call, amount = (np.broadcast_to(field[..., -dates.shape[1] :], dates.shape) for field in terms)
+        amount = amount * (np.diff(dates, prepend=-1.0) > 0)
+        is_held = amount != 0
+        prices = np.zeros(amount.shape)
+        if is_held.any():
+            held = European(strike=strike[is_held], expiry=dates[is_held], is_call=is_call[is_held])
+            prices[is_held] = self.option_prices(held)
+        padding = (0, 0), (date_count - dates.shape[1], 0)
+        controls = Controls._make(np.pad(field, padding) for field in (strike, np.where(is_call, 1.0, -1.0), amount))
+        return controls, (amount * prices).sum(1)
+
+    def _for_each_trade(self, values: Values | float) -> Values:
+        return namespace(values).broadcast_to(values, (len(self.dates),))
+
+
+def _payments(contracts: Contract, spot: Values | float) -> Values | float:
+    """About what a path pays on which a trade pays anything."""
+    size = contracts.scale(spot)
+    xp = namespace(contracts, spot)
+    if isinstance(contracts, Barrier):
+        return xp.maximum(xp.maximum(size, contracts.rebate), xp.where(contracts.upper < NEVER, contracts.upper, 0.0))
+    if type(contracts).scale is Contract.scale and contracts.needs_index:
+        return xp.maximum(size, spot)
+    return size

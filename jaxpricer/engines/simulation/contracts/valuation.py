@@ -1,0 +1,124 @@
+"""The mean of what some contracts pay over a chunk of paths."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpricer.core.types import Values
+from jaxpricer.engines.simulation.brownian import Draw
+from jaxpricer.engines.simulation.contracts.events import (
+    ContractCarry,
+    ContractObserver,
+    Observed,
+    Timetable,
+    as_simulated,
+)
+from jaxpricer.engines.simulation.contracts.exercise import ExercisePolicy, decider_sign
+from jaxpricer.engines.simulation.estimates import Means, Tail, without_score_noise
+from jaxpricer.engines.simulation.paths import BlockEnd, Simulation, run_paths
+from jaxpricer.models import Model
+
+
+class Controls(NamedTuple):
+    """An option on the index for each trade and each of its dates."""
+
+    strike: Values
+    sign: Values
+    amount: Values
+
+
+class ContractTask(NamedTuple):
+    simulation: Simulation
+    timetable: Timetable
+    policies: ExercisePolicy | None
+    """With first axes for the trades and the blocks."""
+    controls: Controls | None
+
+    def on_chunk(self, draw: Draw) -> Means[None]:
+        (_, account), _ = run_paths(_Valuer(self, draw.stride), draw)
+        control = None if self.controls is None else account.control.mean(1)
+        tail = Tail.of(account.value, account.index) if self.timetable.contracts.needs_index else None
+        return Means(without_score_noise(account.value.mean(1), account.mean_ratio), control, tail, None)
+
+    def moved(self, model: Model, time: Array) -> Self:
+        """On another model, when some time has passed."""
+        simulated = as_simulated(model, self.timetable.contracts)
+        return self._replace(
+            simulation=self.simulation._replace(model=simulated, grid=self.simulation.grid.after(time))
+        )
+
+
+class _Account(NamedTuple):
+    """For each trade and path, discounted and weighted."""
+
+    value: Array
+    control: Array
+    index: Array
+    """On the latest date, over its true mean."""
+    is_alive: Array
+    hedges: Array
+    """Against the next block's shocks. Their gains have the mean 0."""
+    first_state: Array
+    """Of the regression, at the block before."""
+    mean_ratio: Array
+    """Of the paths' likelihood ratios."""
+
+
+class _Valuer(ContractObserver[_Account, None]):
+    def __init__(self, task: ContractTask, stride: Array) -> None:
+        super().__init__(task.simulation, task.timetable)
+        self.task = task
+        self.stride = stride
+
+    def open_account(self, zero: Array) -> _Account:
+        motions = 0 if self.task.policies is None else self.dynamics.normals
+        hedges = jnp.zeros((len(zero), motions, zero.shape[1]))
+        return _Account(zero, zero, zero, is_alive=zero + 1, hedges=hedges, first_state=zero, mean_ratio=jnp.ones(()))
+
+    def after_block(self, carry: ContractCarry[_Account], end: BlockEnd) -> tuple[ContractCarry[_Account], None]:
+        carry, _ = super().after_block(carry, end)
+        log_index, account = carry.block_memory
+        account = account._replace(mean_ratio=self.dynamics.likelihood_ratio(carry.state).mean())
+        return carry._replace(block_memory=(log_index, account)), None
+
+    def settle(self, account: _Account, seen: Observed) -> tuple[_Account, None]:
+        model = self.simulation.model
+        market = seen.market
+        discount = (market.discount * seen.end.weight)[None]
+        is_date = seen.numbers[:, None] >= 0
+        index = market.index[None] * discount / (model.spot_or_one * model.foreign_discount(seen.end.time))
+        account = account._replace(
+            value=account.value + account.is_alive * seen.pays * discount,
+            index=jnp.where(is_date, lax.stop_gradient(index), account.index),
+        )
+        if self.task.policies is not None:
+            account = self._after_exercise(account, seen, self.task.policies)
+        if self.task.controls is not None:
+            trades = jnp.arange(len(seen.numbers))
+            strike, sign, amount = (jnp.asarray(field)[trades, seen.numbers, None] for field in self.task.controls)
+            paid = amount * jnp.maximum(sign * (market.index[None] - strike), 0) * discount
+            account = account._replace(control=account.control + jnp.where(is_date, paid, 0.0))
+        return account, None
+
+    def _after_exercise(self, account: _Account, seen: Observed, policies: ExercisePolicy) -> _Account:
+        end = seen.end
+        first_state = lax.stop_gradient(seen.regressors.states[:, 0])
+        decision = jax.vmap(ExercisePolicy.decide, (0, 0, 0, None, 0))(
+            jax.tree.map(lambda field: jnp.asarray(field)[:, end.number], policies),
+            seen.regressors,
+            seen.exercise,
+            decider_sign(self.task.timetable),
+            (first_state - account.first_state).std(1),
+        )
+        is_allowed = seen.may_exercise
+        if self.contracts.is_continuous:  # its dates thin out with the steps, so that their bias shows too
+            is_kept = (seen.numbers % self.stride == 0) | (seen.numbers == self.dates.shape[1] - 1)
+            is_allowed &= is_kept[:, None]
+        exercised = jnp.where(is_allowed, account.is_alive * decision.exercises, 0.0)
+        hedge_gains = (account.hedges * end.shocks[None]).sum(1) * lax.stop_gradient(end.weight)[None]
+        value = account.value + exercised * seen.exercise * (seen.market.discount * end.weight)[None] - hedge_gains
+        is_alive = account.is_alive - exercised
+        hedges = decision.hedges * (is_alive * lax.stop_gradient(seen.market.discount)[None])[:, None]
+        return account._replace(value=value, is_alive=is_alive, hedges=hedges, first_state=first_state)

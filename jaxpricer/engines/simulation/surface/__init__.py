@@ -1,1 +1,0 @@
-"""Whole surfaces of calls and puts by simulation, to within a basis point or two of volatility: for levered models."""
