@@ -117,6 +117,7 @@ class Experiment(Generic[Result, Details]):
     gap: Values | float = 0.0
     least_runs: int = 32
     chunk: int = CHUNK
+    most_added_steps: int = limits.MOST_ADDED_STEPS
 
 
 class Outcome(NamedTuple, Generic[Result, Details]):
@@ -178,7 +179,7 @@ class Effort(NamedTuple):
         size = np.where(is_clear & (_least_paths(outcome, allowed) <= limits.MOST_ADDED_PATHS), abs(estimate.change), 0)
         if not (size > target).any():
             return 1
-        room = limits.MOST_ADDED_STEPS // int(outcome.experiment.task.simulation.grid.steps.sum())
+        room = outcome.experiment.most_added_steps // int(outcome.experiment.task.simulation.grid.steps.sum())
         return min(4 if (size > 2 * target).any() else 2, room)
 
 

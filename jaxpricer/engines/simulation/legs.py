@@ -23,7 +23,7 @@ from jaxpricer.engines.simulation.time_grid import SOONEST, Density, TimeGrid, o
 from jaxpricer.models import Model, Observation
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.products import Product
-from jaxpricer.runtime import Work, kernel
+from jaxpricer.runtime import kernel
 
 STEPS_TO_A_DATE = 16
 _LEGS_AT_ONCE = 256
@@ -175,7 +175,7 @@ class LegsBook:
         return status_of(is_accurate & is_smooth, self.model.is_valid(), is_valid, failure)
 
 
-@kernel(Work.SMALL)
+@kernel()
 def _covers(model: Model, times: Array) -> Array:
     return model.covers(times)
 

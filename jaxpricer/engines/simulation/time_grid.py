@@ -13,7 +13,7 @@ from jaxpricer.engines.simulation.brownian import Bridge
 from jaxpricer.market.dates import LONGEST
 from jaxpricer.models import Dynamics, Model
 from jaxpricer.models.dynamics import Scales
-from jaxpricer.runtime import Work, kernel
+from jaxpricer.runtime import kernel
 
 SOONEST = 1e-8
 """Years. An earlier date of a contract is taken to be then."""
@@ -154,7 +154,7 @@ class _Scheme(str):
     __slots__ = ()
 
 
-@kernel(Work.SMALL)
+@kernel()
 def _needs(scheme: _Scheme, model: Model, times: Array) -> tuple[Array, Scales]:
     dynamics = model.dynamics(scheme)
     return jax.vmap(lambda time: (dynamics.least_steps(time) * 1.0, dynamics.typical_scales(time)))(times)

@@ -26,6 +26,7 @@ from jaxpricer.engines.simulation.launches import power_of_two_below, scrambling
 from jaxpricer.engines.simulation.paths import Simulation, run_paths
 from jaxpricer.models.hybrid.dynamics import State
 from jaxpricer.numerics import loops, smoothing
+from jaxpricer.products import Contract
 from jaxpricer.runtime import kernel, kernel_result
 
 _PATHS = 2**14
@@ -33,13 +34,15 @@ _MOST_NUMBERS_RECORDED = 2**27  # in single precision, which is 512 MB
 _DISPERSION = 0.25  # of the index's deviation at the expiry
 _MOST_CUBIC_STATES = 5
 _FARTHEST = 4.5  # deviations of a state, beyond which a polynomial means nothing
-_BENDS = np.array([-1.6, -0.8, 0.0, 0.8, 1.6])
-_BEND_WIDTH = 0.5
+_BENDS = np.linspace(-2.4, 2.4, 9)
+_BEND_WIDTH = 0.4
 _LEAST_DEVIATION = 1e-3  # of a state's largest on any date; where it varies less it is left out
 _ROUNDING = 2e-6  # of a state's size, in single precision
 _SMOOTHING = 0.3
 _WIDEST_SMOOTHING = 0.15  # of `nearby`
 _RIDGE = 1e-9
+_HEDGE_RIDGE = 1e-4
+_DAMPING = 4
 _CORRECTION_RIDGE = 1e-6
 _NEARBY = 0.6  # of the deviation of the gain from holding on
 
@@ -79,7 +82,7 @@ class Basis(NamedTuple):
         offset = states[0] - self.bend_centre
         width = _BEND_WIDTH * self.bend_spread
         bends = [jnp.sqrt((offset - place * self.bend_spread) ** 2 + width**2) for place in _BENDS]
-        tilted_bends = [bend * state for bend in bends[1::2] for state in states[1:2]]
+        tilted_bends = [bend * state for bend in bends[2:7:2] for state in states[1:_MOST_CUBIC_STATES]]
         functions = jnp.stack([*products.values(), *scaled[count:], *bends, *tilted_bends])
         return functions * regressors.chance_running[None]
 
@@ -99,7 +102,7 @@ class Decision(NamedTuple):
     """1 or 0, where exercise is allowed."""
     value_held: Array
     hedges: Array
-    """A row for each Brownian motion: the value's change with its standardised shock over the next block."""
+    """How much of each of the next block's `hedge_gains` the value has."""
 
 
 @kernel_result
@@ -112,6 +115,10 @@ class ExercisePolicy(NamedTuple):
     nearby: Array
     """The gain from holding on within which the third fit decides."""
 
+    @property
+    def hedge_count(self) -> int:
+        return self.coefficients.shape[-2] - 3
+
     def decide(self, regressors: Regressors, exercise: Array, sign: float, last_move: Array | float = 0.0) -> Decision:
         """`sign` is 1 if the holder decides, and -1 if the other party does.
 
@@ -119,11 +126,8 @@ class ExercisePolicy(NamedTuple):
         the block. So Greeks are those of this policy's value, whose distance from the best is of second order.
         """
 
-        def fit(regressors: Regressors, exercise: Array) -> tuple[Array, Array]:
-            fitted = self.coefficients @ self.basis.at(regressors)
-            return _gain(sign * (fitted[1:3] - exercise[None]), self.nearby), fitted
-
-        gain, fitted = fit(regressors, exercise)
+        fitted = self.coefficients @ self.basis.at(regressors)
+        gain = _gain(sign * (fitted[1:3] - exercise[None]), self.nearby)
         width = self._smoothing_width(*lax.stop_gradient((regressors, gain, last_move)))
         fitted = lax.stop_gradient(fitted)
         return Decision(1 - smoothing.step(gain, width), fitted[0], fitted[3:])
@@ -140,6 +144,16 @@ class ExercisePolicy(NamedTuple):
 
 def _gain(gains: Array, nearby: Array) -> Array:
     return jnp.where(abs(gains[0]) < nearby, gains[1], gains[0])
+
+
+def hedge_gains(shocks: Array, contracts: Contract) -> Array:
+    """Those of the unit hedges over a block, which are uncorrelated, with the mean 0 and the variance 1.
+
+    They are the shocks themselves, and for gamma the squares and the product of the two that matter most.
+    """
+    leading = shocks[:2] if contracts.needs_index else shocks[2:4]
+    products = [first * second for first, second in itertools.combinations(leading, 2)]
+    return jnp.stack([*shocks, *(leading**2 - 1) / np.sqrt(2), *products])
 
 
 def decider_sign(timetable: Timetable) -> float:
@@ -197,7 +211,7 @@ class _Later(NamedTuple):
 
     value: Array
     """Discounted to today, less the hedges' gains."""
-    shocks: Array
+    hedge_gains: Array
     curvature: Array
 
 
@@ -214,36 +228,43 @@ def _fitted(simulation: Simulation, timetable: Timetable, draw: Draw) -> Exercis
     def retreat(later: _Later, record: _Record) -> tuple[_Later, ExercisePolicy]:
         record = jax.tree.map(lambda each: each.astype(float), record)
         basis = Basis.of(record.regressors, _LEAST_DEVIATION * largest, later.curvature)
+        # The noise grows with the index, whose upper tail would otherwise decide the whole fit.
+        index = record.regressors.amounts[-1]
+        unit = 1 + index / index.mean() if timetable.contracts.needs_index else jnp.ones(paths)
         functions = basis.at(record.regressors)
-        value, hedges, held = _fit_with_hedges(functions, later.value / record.discount, later.shocks)
-        misses = held - value @ functions
-        fitting = functions, sign * (value @ functions - record.exercise), sign * misses, record.may_exercise
+        scaled = functions / unit[None]
+        value, hedges, held = _fit_with_hedges(scaled, later.value / (record.discount * unit), later.hedge_gains)
+        misses = held - value @ scaled
+        fitting = scaled, sign * (value @ functions - record.exercise), sign * misses, record.may_exercise, unit
         corrections, nearby = lax.cond(record.may_exercise.any(), _corrections, _no_corrections, *fitting)
         fits = value[None] + sign * corrections
         gain = _gain(sign * (fits @ functions - record.exercise[None]), nearby)
         exercises = (record.may_exercise > 0) & (gain < 0)
-        worth = (jnp.where(exercises, record.exercise, held) + record.pays) * record.discount
+        worth = (jnp.where(exercises, record.exercise, held * unit) + record.pays) * record.discount
         curvature = jnp.where(exercises, 0.0, abs(misses))
         policy = ExercisePolicy(basis, jnp.concatenate([value[None], fits, hedges]), nearby)
-        return _Later(worth, record.shocks, curvature), policy
+        return _Later(worth, hedge_gains(record.shocks, timetable.contracts), curvature), policy
 
-    nothing = _Later(jnp.zeros(paths), jnp.zeros(records.shocks.shape[1:]), jnp.zeros(paths))
+    nothing = _Later(jnp.zeros(paths), 0 * hedge_gains(jnp.zeros(records.shocks.shape[1:]), timetable.contracts), jnp.zeros(paths))
     return loops.scan(retreat, nothing, records, reverse=True)[1]
 
 
-def _fit_with_hedges(functions: Array, held: Array, shocks: Array) -> tuple[Array, Array, Array]:
+def _fit_with_hedges(functions: Array, held: Array, gains: Array) -> tuple[Array, Array, Array]:
     """The coefficients of the value and of the hedges, and the value on each path less the hedges' gains."""
     inverse = _inverse_gram(functions, functions, _RIDGE)
-    hedges = jnp.zeros((len(shocks), len(functions)))
+    smoother = _inverse_gram(functions, functions, _HEDGE_RIDGE) @ functions
+    # A lone path in a tail would otherwise be fitted by every hedge at once, and so overshot.
+    damping = 1 / (1 + _DAMPING * (smoother * functions).sum(0) * (gains**2).sum(0))
+    hedges = jnp.zeros((len(gains), len(functions)))
     for _ in range(2):  # the second turn takes out the first one's own sampling noise
         misses = held - inverse @ (functions @ held) @ functions
-        more = (shocks * misses[None]) @ functions.T @ inverse
-        held -= ((more @ functions) * shocks).sum(0)
+        more = (gains * (damping * misses)[None]) @ smoother.T
+        held -= ((more @ functions) * gains).sum(0)
         hedges += more
     return inverse @ (functions @ held), hedges, held
 
 
-def _corrections(functions: Array, gain: Array, misses: Array, may_exercise: Array) -> tuple[Array, Array]:
+def _corrections(functions: Array, gain: Array, misses: Array, may_exercise: Array, unit: Array) -> tuple[Array, Array]:
     """What the second and third fits add to the first one's gain from holding on; and `nearby`."""
 
     def least_squares(target: Array, weights: Array) -> Array:
@@ -251,14 +272,15 @@ def _corrections(functions: Array, gain: Array, misses: Array, may_exercise: Arr
         return _inverse_gram(functions, weighted, _CORRECTION_RIDGE) @ (weighted @ target)
 
     rough = least_squares(misses, may_exercise)
-    gain += rough @ functions
-    shares = may_exercise / may_exercise.sum()
+    gain += unit * (rough @ functions)
+    shares = may_exercise / unit**2
+    shares /= shares.sum()
     nearby = _NEARBY * jnp.sqrt((gain - gain @ shares) ** 2 @ shares) + 1e-100
     fine = rough + least_squares(misses - rough @ functions, may_exercise / (1 + (gain / nearby) ** 2) ** 2)
     return jnp.stack([rough, fine]), nearby
 
 
-def _no_corrections(functions: Array, gain: Array, misses: Array, may_exercise: Array) -> tuple[Array, Array]:
+def _no_corrections(functions: Array, gain: Array, misses: Array, may_exercise: Array, unit: Array) -> tuple[Array, Array]:
     """Under `shard_map` its zeros must vary over the same devices as a fit."""
     zero = jnp.zeros_like(functions[:, 0] * gain[0] * misses[0] * may_exercise[0])
     return jnp.stack([zero, zero]), zero[0] + 1e-100

@@ -18,6 +18,7 @@ from jaxpricer.engines.simulation.contracts.upper_bound import duality_gap
 from jaxpricer.engines.simulation.contracts.valuation import ContractTask, Controls
 from jaxpricer.engines.simulation.estimates import Experiment, Means
 from jaxpricer.engines.simulation.greeks import Profile
+from jaxpricer.engines.simulation.limits import MOST_ADDED_STEPS
 from jaxpricer.engines.simulation.paths import Plan, Simulation
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.engines.simulation.time_grid import SOONEST, Density, TimeGrid, on_grid
@@ -27,6 +28,7 @@ from jaxpricer.products.contract import NEVER
 
 _STEPS_TO_AN_EXPIRY = 64
 _WATCHED_STEPS_TO_AN_EXPIRY = 256
+_MOST_STEPS_ON_INSTANTS = 2048  # each pair of them has a regression of its own
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +67,7 @@ class Tile:
             capacity=capacity,
             true_controls=true_controls,
             gap=gap,
+            most_added_steps=_MOST_STEPS_ON_INSTANTS if self.contracts.is_continuous else MOST_ADDED_STEPS,
         )
 
     def refitted(self, task: ContractTask, model: Model, stream: int) -> ContractTask:

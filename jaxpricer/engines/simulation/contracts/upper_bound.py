@@ -14,14 +14,14 @@ from jax import Array, lax
 from jaxpricer.core.types import Values, is_traced
 from jaxpricer.engines.simulation.brownian import Draw
 from jaxpricer.engines.simulation.contracts.events import ContractCarry, ContractObserver, Observed, Timetable
-from jaxpricer.engines.simulation.contracts.exercise import ExercisePolicy, decider_sign
+from jaxpricer.engines.simulation.contracts.exercise import ExercisePolicy, decider_sign, hedge_gains
 from jaxpricer.engines.simulation.estimates import standard_error
 from jaxpricer.engines.simulation.launches import Runs, run_means, scrambling_keys, traced_run_means
 from jaxpricer.engines.simulation.paths import BlockEnd, Simulation, run_paths
 
 _PATHS = 2**15
 _RUNS = 16
-_BRANCHES = 64
+_BRANCHES = 128
 _STREAM = 3
 
 
@@ -33,6 +33,8 @@ class _Account(NamedTuple):
     """Of the exercises that were allowed so far."""
     by_policy: Array
     has_exercised: Array
+    hedges: Array
+    """Against the next block's shocks, which take most of the noise out of the mean over the branches."""
 
 
 class _Branching(ContractObserver[_Account, None]):
@@ -45,7 +47,8 @@ class _Branching(ContractObserver[_Account, None]):
 
     def open_account(self, zero: Array) -> _Account:
         trunks = _by_branch(zero)[:, 0]
-        return _Account(paid=trunks, best=trunks - np.inf, by_policy=trunks, has_exercised=trunks > 0)
+        hedges = jnp.zeros((len(trunks), self.policies.hedge_count, trunks.shape[1]))
+        return _Account(paid=trunks, best=trunks - np.inf, by_policy=trunks, has_exercised=trunks > 0, hedges=hedges)
 
     def settle(self, account: _Account, seen: Observed) -> tuple[_Account, None]:
         policies = jax.tree.map(lambda field: field[:, seen.end.number], self.policies)
@@ -54,6 +57,7 @@ class _Branching(ContractObserver[_Account, None]):
         discount = self.sign * seen.market.discount[None]
         remaining = jnp.where(exercises, seen.exercise, decision.value_held)
         mean = _by_branch(discount * (seen.pays + remaining)).mean(1)
+        mean -= (account.hedges * _by_branch(hedge_gains(seen.end.shocks, self.contracts)).mean(1)[None]).sum(1)
         remaining, exercise, exercises, may_exercise = (
             _by_branch(each)[:, 0]
             for each in (discount * remaining, discount * seen.exercise, exercises, seen.may_exercise)
@@ -61,7 +65,8 @@ class _Branching(ContractObserver[_Account, None]):
         paid = account.paid + mean - remaining  # the trunk's payment, less the martingale's change
         best = jnp.where(may_exercise, jnp.maximum(account.best, paid + exercise), account.best)
         by_policy = jnp.where(account.has_exercised, account.by_policy, paid + jnp.where(exercises, exercise, 0.0))
-        return _Account(paid, best, by_policy, account.has_exercised | exercises), None
+        hedges = _by_branch(discount[None] * decision.hedges)[:, :, 0]
+        return _Account(paid, best, by_policy, account.has_exercised | exercises, hedges), None
 
     def after_block(self, carry: ContractCarry[_Account], end: BlockEnd) -> tuple[ContractCarry[_Account], None]:
         carry, _ = super().after_block(carry, end)

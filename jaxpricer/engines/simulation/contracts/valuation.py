@@ -15,7 +15,7 @@ from jaxpricer.engines.simulation.contracts.events import (
     Timetable,
     as_simulated,
 )
-from jaxpricer.engines.simulation.contracts.exercise import ExercisePolicy, decider_sign
+from jaxpricer.engines.simulation.contracts.exercise import ExercisePolicy, decider_sign, hedge_gains
 from jaxpricer.engines.simulation.estimates import Means, Tail, without_score_noise
 from jaxpricer.engines.simulation.paths import BlockEnd, Simulation, run_paths
 from jaxpricer.models import Model
@@ -73,8 +73,8 @@ class _Valuer(ContractObserver[_Account, None]):
         self.stride = stride
 
     def open_account(self, zero: Array) -> _Account:
-        motions = 0 if self.task.policies is None else self.dynamics.normals
-        hedges = jnp.zeros((len(zero), motions, zero.shape[1]))
+        policies = self.task.policies
+        hedges = jnp.zeros((len(zero), 0 if policies is None else policies.hedge_count, zero.shape[1]))
         return _Account(zero, zero, zero, is_alive=zero + 1, hedges=hedges, first_state=zero, mean_ratio=jnp.ones(()))
 
     def after_block(self, carry: ContractCarry[_Account], end: BlockEnd) -> tuple[ContractCarry[_Account], None]:
@@ -117,8 +117,8 @@ class _Valuer(ContractObserver[_Account, None]):
             is_kept = (seen.numbers % self.stride == 0) | (seen.numbers == self.dates.shape[1] - 1)
             is_allowed &= is_kept[:, None]
         exercised = jnp.where(is_allowed, account.is_alive * decision.exercises, 0.0)
-        hedge_gains = (account.hedges * end.shocks[None]).sum(1) * lax.stop_gradient(end.weight)[None]
-        value = account.value + exercised * seen.exercise * (seen.market.discount * end.weight)[None] - hedge_gains
+        gains = (account.hedges * hedge_gains(end.shocks, self.contracts)[None]).sum(1) * lax.stop_gradient(end.weight)[None]
+        value = account.value + exercised * seen.exercise * (seen.market.discount * end.weight)[None] - gains
         is_alive = account.is_alive - exercised
         hedges = decision.hedges * (is_alive * lax.stop_gradient(seen.market.discount)[None])[:, None]
         return account._replace(value=value, is_alive=is_alive, hedges=hedges, first_state=first_state)
