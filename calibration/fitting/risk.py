@@ -10,7 +10,7 @@ import numpy as np
 from calibration.fitting.adjoint import FitRisk, back_through_fit
 from calibration.fitting.leverage.adjoint import back_through_both
 from calibration.fitting.leverage.solution import LeverageSolution
-from calibration.fitting.result import AnySolution, Fit
+from calibration.fitting.result import AnySolution, Fit, Solution
 from jaxpricer import Model, PricingError, Product, Status, parameters
 from jaxpricer.core import InputError
 from jaxpricer.engines import Extras, Method
@@ -69,6 +69,7 @@ def back_through(fit: Fit, gradient: Mapping[str, float], held: Sequence[str]) -
     solution = solution_of(fit)
     if isinstance(solution, LeverageSolution):
         return back_through_both(solution, gradient, held)
+    assert isinstance(solution, Solution)
     return back_through_fit(solution, gradient, held)
 
 

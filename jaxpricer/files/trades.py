@@ -304,7 +304,7 @@ class _Reader:
 
     def _conflicts_with_model(self, cls: type[Product]) -> Iterator[Conflict]:
         if reason := refusal(self.model, cls, self.simulated):
-            yield Conflict(np.True_, "type", reason)
+            yield Conflict(np.array(True), "type", reason)
         is_on_rates = cls.payoff is Payoff.RATES or (issubclass(cls, Contract) and not cls.needs_index)
         if self.model.spot is None and not is_on_rates:
             needs_spot = ~np.isnan(self._given("base")) | (not issubclass(cls, Dated) or cls.pays_reference)

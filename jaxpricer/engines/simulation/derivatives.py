@@ -30,7 +30,7 @@ def with_derivatives_from(
 
     @jax.custom_jvp
     def of_leaves(*leaves: Array) -> Result:
-        return function(structure.unflatten(leaves))
+        return function(jax.tree.unflatten(structure, leaves))
 
     def with_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Result, Result]:
         if differentiable is None:
@@ -40,7 +40,9 @@ def with_derivatives_from(
 
         def of_moving(*moved: Array) -> Result:
             replaced = dict(zip(moving, moved, strict=True))
-            return differentiable(structure.unflatten([replaced.get(n, leaf) for n, leaf in enumerate(primals)]))
+            return differentiable(
+                jax.tree.unflatten(structure, [replaced.get(n, leaf) for n, leaf in enumerate(primals)])
+            )
 
         _, change = jax.jvp(of_moving, [primals[n] for n in moving], [tangents[n] for n in moving])
         return of_leaves(*primals), change

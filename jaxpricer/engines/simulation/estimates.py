@@ -32,7 +32,7 @@ _MARGIN = 1.2  # on the paths that an error calls for, since that is an estimate
 class Tail(NamedTuple):
     """Means that show whether the paths reach the index's upper tail, and how much of each trade's value is there."""
 
-    index: Array
+    excess: Array
     """The discounted index at the trade's expiry over its true mean, less 1."""
     value_times_index: Array
     index_squared: Array
@@ -88,7 +88,7 @@ class Estimate(NamedTuple):
     @property
     def step_bias(self) -> Values:
         """As tables show it."""
-        return namespace(self).where(abs(self.change) > 2 * self.change_noise, self.change, 0.0)
+        return namespace(self).where(namespace(self).abs(self.change) > 2 * self.change_noise, self.change, 0.0)
 
 
 def without_score_noise(value: Array, mean_ratio: Array) -> Array:
@@ -173,10 +173,12 @@ class Effort(NamedTuple):
         estimate = outcome.estimate
         target = np.where(estimate.error > allowed, allowed / 2, np.inf)
         if self.refines_steps:
-            small = np.minimum(_SMALL_BIAS * outcome.experiment.scales, _SMALL_RELATIVE_BIAS * abs(estimate.value))
+            small = np.minimum(_SMALL_BIAS * outcome.experiment.scales, _SMALL_RELATIVE_BIAS * np.abs(estimate.value))
             target = np.minimum(target, np.maximum(estimate.noise + estimate.unseen + estimate.gap, small))
-        is_clear = abs(estimate.change) > _CLEAR * estimate.change_noise
-        size = np.where(is_clear & (_least_paths(outcome, allowed) <= limits.MOST_ADDED_PATHS), abs(estimate.change), 0)
+        is_clear = np.abs(estimate.change) > _CLEAR * estimate.change_noise
+        size = np.where(
+            is_clear & (_least_paths(outcome, allowed) <= limits.MOST_ADDED_PATHS), np.abs(estimate.change), 0
+        )
         if not (size > target).any():
             return 1
         room = outcome.experiment.most_added_steps // int(outcome.experiment.task.simulation.grid.steps.sum())
@@ -220,9 +222,9 @@ def _estimate(
     is_rare = xp.median(misses, 0) <= _RARE * misses.max(0) + rounding
     unseen = xp.where(is_rare, _UNSEEN_PATHS * _held(experiment.payments) / paths, 0.0)
     if fine.tail is not None:
-        shortfall = abs(fine.tail.index.mean(0))
+        shortfall = abs(fine.tail.excess.mean(0))
         share = abs(fine.tail.value_times_index.mean(0)) / (fine.tail.index_squared.mean(0) + 1e-300)
-        is_short = shortfall > _CLEAR_SHORTFALL * standard_error(fine.tail.index) + 1e-12
+        is_short = shortfall > _CLEAR_SHORTFALL * standard_error(fine.tail.excess) + 1e-12
         unseen += xp.where(
             is_short, shortfall * xp.where(shortfall > 0.5, xp.maximum(share, experiment.payments), share), 0.0
         )

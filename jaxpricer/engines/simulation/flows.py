@@ -71,7 +71,7 @@ def with_base(legs: Legs, model: Model) -> Legs:
     if legs.base is not None:
         return legs
     spot = lax.stop_gradient(model.spot_or_one) if is_traced(model.spot_or_one) else model.spot_or_one
-    return legs._replace(base=spot * np.ones(legs.expiry.shape))
+    return legs._replace(base=spot * namespace(spot).ones(legs.expiry.shape))
 
 
 def tolerance_scales(form: Form, legs: Legs, spot: Values | float) -> Values:

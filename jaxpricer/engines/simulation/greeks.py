@@ -6,7 +6,7 @@ Every first derivative comes from one reverse pass. The second ones are central 
 import dataclasses
 import functools
 import math
-from typing import Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import Array
 from jaxpricer.engines.bumps import Bumps, SecondOrder, greek_columns
 from jaxpricer.engines.simulation.brownian import Draw
 from jaxpricer.engines.simulation.estimates import Effort, Estimate, Experiment, Means, standard_error
-from jaxpricer.engines.simulation.launches import Runs, run_means
+from jaxpricer.engines.simulation.launches import Runs, run_means, with_simulation
 from jaxpricer.engines.simulation.paths import Simulation
 from jaxpricer.models import Model
 from jaxpricer.models.hybrid import Hybrid
@@ -63,8 +63,6 @@ class MovableTask(Protocol):
 
     def moved(self, model: Model, time: Array) -> Self: ...
 
-    def _replace(self, *, simulation: Simulation) -> Self: ...
-
 
 SomeTask = TypeVar("SomeTask", bound=MovableTask)
 
@@ -103,7 +101,7 @@ class _GradientTask(NamedTuple, Generic[SomeTask]):
     def on_chunk(self, draw: Draw) -> Means[Array]:
         def value(flat: Array) -> tuple[Array, Means]:
             bumps = Bumps.of(flat)
-            task = self.valuation._replace(simulation=self.simulation).moved(bumps.applied_to(self.model), bumps.time)
+            task = with_simulation(self.valuation, self.simulation).moved(bumps.applied_to(self.model), bumps.time)
             means = task.on_chunk(draw)
             return means.value[0], means
 
@@ -128,7 +126,7 @@ def estimate_greeks(trade: Trade, effort: Effort, second_order: bool) -> GreekEs
 
     def experiment(refinement: int, elapsed: float = 0.0) -> Experiment[Means[Array], Array]:
         plain = trade.experiment(refinement, elapsed)
-        task = _GradientTask.of(plain.task, model)  # type: ignore[type-var]
+        task = _GradientTask.of(cast(MovableTask, plain.task), model)
         return dataclasses.replace(plain, task=task, as_means=lambda means: means)
 
     outcome = effort.refined(experiment)
@@ -200,7 +198,7 @@ class _Differences:
     ) -> tuple[Samples, dict[str, _Miss]]:
         model = self.trade.model
         zero = 0 * centre.value
-        second = SecondOrder(*[zero if self.second_order else zero * np.nan] * 3)  # type: ignore[arg-type]
+        second = SecondOrder(*[zero if self.second_order else zero * np.nan] * 3)
         is_foreign = not self.profile.kind.__module__.startswith("jaxpricer.")
         must_check = is_foreign and stride == 1 and stream == 1
         misses = {}
@@ -212,13 +210,13 @@ class _Differences:
 
         def miss(name: str, step: float, sides: list[_Pass]) -> _Miss:
             """By Simpson's rule, which is exact to the fourth power of the step."""
-            nowhere = SecondOrder(zero, zero, zero)  # type: ignore[arg-type]
+            nowhere = SecondOrder(zero, zero, zero)
             low, middle, high = (
                 greek_columns(model, each.gradient, nowhere)[name] for each in (sides[0], centre, sides[1])
             )
             samples = (sides[1].value - sides[0].value) / (2 * step) - (low + 4 * middle + high) / 6
             size = max(abs(low.mean()), abs(high.mean()), 0.1 * abs(centre.value.mean()) / self.natural_scales()[name])
-            return _Miss(samples, _LARGEST_MISS * size + 1e-12 if is_foreign else np.inf)
+            return _Miss(samples, _LARGEST_MISS * float(size) + 1e-12 if is_foreign else np.inf)
 
         if not self.profile.needs_index:
             if must_check:
@@ -258,8 +256,8 @@ class _Differences:
         key = shift["vol"], stream
         if key not in self.refits:
             self.refits[key] = self.trade.refitted(
-                task.valuation, model.with_volatility_raised(np.asarray(key[0])), stream
-            )  # type: ignore[arg-type]
+                task.valuation, model.with_volatility_raised(jnp.asarray(key[0])), stream
+            )
         return task._replace(valuation=self.refits[key])
 
     @functools.cached_property

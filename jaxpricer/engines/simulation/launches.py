@@ -44,7 +44,8 @@ class Task(Protocol[Result_co]):
     def on_chunk(self, draw: Draw) -> Result_co:
         """Means over the chunk's paths."""
 
-    def _replace(self, *, simulation: Simulation) -> Self: ...
+
+SomeTask = TypeVar("SomeTask", bound=Task)
 
 
 class Sequence(NamedTuple):
@@ -57,7 +58,7 @@ class Sequence(NamedTuple):
     def points(self, chunk: Array) -> Array:
         is_set = (chunk >> np.arange(_CHUNK_BITS)) % 2 == 1
         offset = jnp.bitwise_xor.reduce(jnp.where(is_set[:, None], self.offsets, np.uint32(0)), axis=0)
-        return self.first_chunk ^ offset[:, None]
+        return offset[:, None] ^ self.first_chunk
 
 
 class Runs(NamedTuple):
@@ -67,21 +68,33 @@ class Runs(NamedTuple):
     paths_in_a_chunk: int
     keys: Values
     """Two words for each run."""
+    width: int
+    """How many lanes a device takes at once."""
 
     @classmethod
-    def of(cls, simulation: Simulation, key: int | Array, paths: float, least_runs: int, chunk: int = CHUNK) -> Self:
+    def of(
+        cls,
+        simulation: Simulation,
+        key: int | Array,
+        paths: float,
+        least_runs: int,
+        chunk: int = CHUNK,
+        stream: int = 0,
+    ) -> Self:
         """At least so many paths, in at least so many runs and fewer than twice as many."""
         images = 2 if simulation.plan.is_mirrored else 1
         length = max(power_of_two_below(paths / least_runs), _LEAST_CHUNK * images)
         count = max(math.ceil(paths / length), least_runs)
         steps = simulation.grid.steps
         limits.check_work(count * length, steps)
-        size = min(chunk, length, max(power_of_two_below(_MOST_NUMBERS_KEPT / len(steps)), _LEAST_CHUNK * images))
+        largest = min(chunk, max(power_of_two_below(_MOST_NUMBERS_KEPT / len(steps)), _LEAST_CHUNK * images))
+        size = min(largest, length)
+        width = max(lanes_at_once(), min(largest // size, least_runs // 2))
         chunks = length // size
         offsets = normals.sobol_offsets(simulation.dimensions, size // images, chunks.bit_length() - 1)
         padded = np.pad(offsets, ((0, _CHUNK_BITS - len(offsets)), (0, 0)))
         sequence = Sequence(normals.sobol_points(simulation.dimensions, size // images), padded)
-        return cls(sequence, chunks, size, scrambling_keys(key, count))
+        return cls(sequence, chunks, size, scrambling_keys(key, count, stream), width)
 
     @property
     def paths(self) -> int:
@@ -112,6 +125,10 @@ class _Lanes(NamedTuple):
     first_chunk: Values
 
 
+def with_simulation(task: SomeTask, simulation: Simulation) -> SomeTask:
+    return task._replace(simulation=simulation)  # type: ignore[attr-defined]
+
+
 def lanes_at_once() -> int:
     return max(devices.work_sizes().paths_at_once // CHUNK, 1)
 
@@ -119,7 +136,7 @@ def lanes_at_once() -> int:
 def run_means(task: Task[Result], runs: Runs, stride: int = 1, progress: Progress = lambda _: None) -> Result:
     """An eager task's means over each run, along a first axis."""
     local = len(devices.local_devices())
-    width = lanes_at_once() * local
+    width = runs.width * local
     lanes, chunks = _cut(runs, width * (devices.cores() if local == 1 else 1))
     count = len(lanes.key)
     launches = np.minimum(np.arange(count + -count % width), count - 1).reshape(-1, width)
@@ -145,8 +162,8 @@ def run_means(task: Task[Result], runs: Runs, stride: int = 1, progress: Progres
 
 def sequential_steps(task: Task[Result], runs: Runs) -> int:
     """The time steps that one device takes one after another, each of which is a launch on an accelerator."""
-    lanes, chunks = _cut(runs, lanes_at_once())
-    return math.ceil(len(lanes.key) / lanes_at_once()) * chunks * int(task.simulation.grid.steps.sum())
+    lanes, chunks = _cut(runs, runs.width)
+    return math.ceil(len(lanes.key) / runs.width) * chunks * int(task.simulation.grid.steps.sum())
 
 
 def _cut(runs: Runs, least_lanes: int) -> tuple[_Lanes, int]:
@@ -162,7 +179,7 @@ def traced_run_means(task: Task[Result], runs: Runs, coarse_runs: int, capacity:
 
     Derivatives are those of the same paths. They need the `capacity`, and are refused without one.
     """
-    width = min(lanes_at_once(), len(runs.keys))
+    width = min(runs.width, len(runs.keys))
     fine, coarse = (np.minimum(np.arange(count + -count % width), count - 1) for count in (len(runs.keys), coarse_runs))
     strides = np.repeat([1, 2], [len(fine) // width, len(coarse) // width])
     keys = jnp.asarray(runs.keys)[np.concatenate([fine, coarse]).reshape(-1, width)]
@@ -175,9 +192,7 @@ def traced_run_means(task: Task[Result], runs: Runs, coarse_runs: int, capacity:
 def _traced_sums(
     task: Task[Result], sequence: Sequence, keys: Array, strides: Array, chunks: int, capacity: int | None
 ) -> Result:
-    Arguments = tuple[Task[Result], Sequence, Array, Array]
-
-    def sums(arguments: Arguments) -> Result:
+    def sums(arguments: tuple[Task[Result], Sequence, Array, Array]) -> Result:
         task, sequence, keys, strides = arguments
 
         def launch(own: tuple[Array, Array]) -> Result:
@@ -186,9 +201,10 @@ def _traced_sums(
 
         return lax.map(launch, (keys, strides))
 
-    def reversible_sums(arguments: Arguments) -> Result:
-        task, *others = arguments
-        found = sums((task._replace(simulation=task.simulation.with_plan(capacity=capacity)), *others))  # type: ignore[arg-type]
+    def reversible_sums(arguments: tuple[Task[Result], Sequence, Array, Array]) -> Result:
+        assert capacity is not None
+        task, sequence, keys, strides = arguments
+        found = sums((with_simulation(task, task.simulation.with_plan(capacity=capacity)), sequence, keys, strides))
         lacks_room = task.simulation.grid.steps.max() > capacity
         return jax.tree.map(lambda each: each * nan_where(lacks_room), found)
 
@@ -202,13 +218,13 @@ def _on_chunk(task: Task[Result], draw: Draw) -> Result:
 
 
 @kernel()
-def _launch(task: Task[Result], sequence: Sequence, lanes: _Lanes, chunks: int | Array, stride: Array) -> Result:
+def _launch(task: Task[Result], sequence: Sequence, lanes: _Lanes, chunks: int | Array, stride: int | Array) -> Result:
     """The sum of each lane's chunks' means. Reverse mode takes each chunk again, so its memory does not grow."""
 
     def of_lane(lane: _Lanes) -> Result:
         def on_chunk(turn: Array) -> Result:
-            chunk = lane.first_chunk + turn
-            return _on_chunk(task, Draw(sequence.points(chunk), jnp.asarray(lane.key), chunk, stride))
+            chunk = turn + lane.first_chunk
+            return _on_chunk(task, Draw(sequence.points(chunk), jnp.asarray(lane.key), chunk, jnp.asarray(stride)))
 
         def add(turn: Array, sums: Result) -> Result:
             return jax.tree.map(jnp.add, sums, jax.checkpoint(on_chunk, prevent_cse=False)(turn))
@@ -223,7 +239,7 @@ def _launch(task: Task[Result], sequence: Sequence, lanes: _Lanes, chunks: int |
 
 @kernel(on_all_devices=True)
 def _launch_on_all_devices(
-    task: Task[Result], sequence: Sequence, lanes: _Lanes, chunks: int | Array, stride: Array
+    task: Task[Result], sequence: Sequence, lanes: _Lanes, chunks: int | Array, stride: int | Array
 ) -> Result:
     """One program, in which each device takes some of the lanes."""
     mesh = Mesh(np.array(devices.local_devices()), "lanes")

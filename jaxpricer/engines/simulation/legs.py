@@ -161,7 +161,7 @@ class LegsBook:
         value = means.paid + ((estimate.value - means.paid.sum(1)) / periods)[:, None]
         status = self.status(estimate, effort.tolerance)[:, None]
         black = _in_black_terms(self.form, self.model, self.trades, means._replace(paid=value))
-        found = LegValues(if_ok(value, status), estimate.error[:, None] / periods, status, *black)
+        found = LegValues._make([if_ok(value, status), estimate.error[:, None] / periods, status, *black])
         return jax.tree.map(
             lambda field: namespace(found).broadcast_to(field, value.shape).reshape(-1), found
         ), estimate
@@ -176,8 +176,8 @@ class LegsBook:
 
 
 @kernel()
-def _covers(model: Model, times: Array) -> Array:
-    return model.covers(times)
+def _covers(model: Model, times: Values) -> Array:
+    return model.covers(jnp.asarray(times))
 
 
 def _in_black_terms(form: Form, model: Model, trades: ObservedLegs, means: Flows) -> tuple[Array, Array, Array]:

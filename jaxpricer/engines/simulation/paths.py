@@ -99,9 +99,8 @@ def run_paths(observer: Observer[State, StepMemory, BlockMemory, Output], draw: 
     motions = _motions(plan, grid, dynamics, draw)
     begins = jnp.concatenate([jnp.zeros(1), grid.ends[:-1]])
     earlier_steps = jnp.cumsum(grid.steps) - grid.steps
-    Paths = tuple[Carry[State, StepMemory, BlockMemory], Array]
 
-    def take_block(paths: Paths, block: Array) -> tuple[Paths, Output]:
+    def take_block(paths: tuple[Carry, Array], block: Array) -> tuple[tuple[Carry, Array], Output]:
         carry, first_position = paths
         fine_steps = grid.steps[block]
         fine_length = grid.lengths[block] / jnp.maximum(fine_steps, 1)

@@ -4,6 +4,7 @@ import functools
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -45,7 +46,7 @@ class _Width(int):
 
 @kernel()
 def _record(
-    simulation: Simulation, blocks: Array, no_points: Array, key: Array, no_paths: Array, width: _Width
+    simulation: Simulation, blocks: Values, no_points: np.ndarray, key: Values, no_paths: np.ndarray, width: _Width
 ) -> Observation:
     """The two empty arrays give the sizes of a chunk and of the whole by their shapes."""
     images = 2 if simulation.plan.is_mirrored else 1
@@ -58,7 +59,7 @@ def _record(
     def on_all(arguments: tuple[Simulation, Array]) -> Observation:
         return lax.map(functools.partial(on_chunk, *arguments), chunks, batch_size=None if width == 1 else int(width))
 
-    seen = with_derivatives_from(None, on_all, (simulation, key))
+    seen = with_derivatives_from(None, on_all, (simulation, jnp.asarray(key)))
     one_or_nan = nan_where(~(simulation.model.is_valid() & (simulation.grid.ends >= 0).all()))
 
     def by_path(values: Array) -> Array:

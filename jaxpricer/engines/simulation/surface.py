@@ -269,7 +269,7 @@ class SurfaceRun:
         in_rows = np.zeros(self.layout.legs[0].shape)
         in_rows.flat[self.layout.places] = amounts
         simulation, *others = self._task(model)
-        task = _ModelGradientTask._make([simulation.with_plan(capacity=int(self.grid.steps.max())), *others, in_rows])  # type: ignore[union-attr]
+        task = _ModelGradientTask._make([simulation.with_plan(capacity=int(self.grid.steps.max())), *others, in_rows])
         leaves = [each[0] for each in _in_one_run(task, key, paths, _CHUNK)]
         return jax.tree.unflatten(jax.tree.structure(model.undated()), leaves)
 

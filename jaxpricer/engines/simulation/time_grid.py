@@ -80,7 +80,7 @@ class TimeGrid(NamedTuple):
             return density.a_year(expiries[np.searchsorted(expiries, times)])
 
         if steps_in_a_block:
-            _check_steps(np.diff(stops, prepend=0.0) @ steps_a_year(stops))
+            _check_steps(float(np.diff(stops, prepend=0.0) @ steps_a_year(stops)))
             ends = _block_ends(stops, steps_in_a_block / steps_a_year(stops))
         else:
             ends = _block_ends(stops, 2 * stops[-1] / _LEAST_BLOCKS)
@@ -92,7 +92,7 @@ class TimeGrid(NamedTuple):
         """With a block for each date, which may be traced, repeated or today; and the block that ends on each."""
         xp = namespace(dates)
         if not is_traced(dates):
-            _check_horizon(dates.max())
+            _check_horizon(float(dates.max()))
         stops = xp.concatenate([dates, xp.minimum(dynamics.knots, dates.max())])
         order = xp.argsort(stops)
         ends = stops[order]
@@ -155,9 +155,9 @@ class _Scheme(str):
 
 
 @kernel()
-def _needs(scheme: _Scheme, model: Model, times: Array) -> tuple[Array, Scales]:
+def _needs(scheme: _Scheme, model: Model, times: Values) -> tuple[Array, Scales]:
     dynamics = model.dynamics(scheme)
-    return jax.vmap(lambda time: (dynamics.least_steps(time) * 1.0, dynamics.typical_scales(time)))(times)
+    return jax.vmap(lambda time: (jnp.asarray(dynamics.least_steps(time), float), dynamics.typical_scales(time)))(times)
 
 
 def _without_gradient(model: Model) -> Model:

@@ -49,7 +49,8 @@ class State(NamedTuple):
 
 class _Normals(NamedTuple):
     volatility: Array
-    index: Array
+    own: Array
+    """The part of the index's that is independent of the volatility's."""
     factors: Array
     jumps: Array
 
@@ -83,7 +84,7 @@ class HybridDynamics(Dynamics[State]):
         rates = _RatesState(no_rates, no_rates, jnp.zeros((2 * self.count, 2 * self.count)))
         return State(zero + self.model.volatility.initial_state(), zero, rates, zero + 1, zero, zero, jnp.zeros(()))
 
-    def least_steps(self, time: Array) -> Array:
+    def least_steps(self, time: Array) -> Array | float:
         model = self.model
         needs = [_STEPS_IN_A_REVERSION * abs(factor.mean_reversion) for factor in model.factors.values()]
         if model.jumps is not None:
@@ -122,7 +123,7 @@ class HybridDynamics(Dynamics[State]):
             time_step = TimeStep(time, dt, normals.volatility[0], scale * rho, self.scheme)
             move = materialise(model.volatility.advance(state.volatility, time_step))
             rates = state.rates if rates_step is None else rates_step.advance(state.rates, normals, move, scale)
-            shock = scale * (rho * move.shock + safe_sqrt((1 - rho**2) * move.variance) * normals.index[0])
+            shock = scale * (rho * move.shock + safe_sqrt((1 - rho**2) * move.variance) * normals.own[0])
             variance = scale**2 * move.variance
             change = shock - variance / 2 - move.compensator
             change += self._domestic_less_foreign(rates.integrals - state.rates.integrals)
@@ -239,7 +240,7 @@ class _RatesStep:
         # Where the volatility moves within a step, the index's shock is not all in its Brownian step.
         overlap = jnp.clip(move.mean * lax.rsqrt(move.variance * self.dt + 1e-60), -1, 1)
         shrinkage = overlap**2 / (1 + safe_sqrt(1 - overlap**2 * (correlations @ correlations)))
-        along = overlap * normals.index[0] - shrinkage * _mix(correlations[None], normals.factors)[0]
+        along = overlap * normals.own[0] - shrinkage * _mix(correlations[None], normals.factors)[0]
         return normals.factors + correlations[:, None] * fusion_barrier(along)[None]
 
     def advance(self, state: _RatesState, normals: _Normals, move: VolatilityStep, scale: Array) -> _RatesState:

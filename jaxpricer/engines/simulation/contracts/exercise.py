@@ -201,8 +201,9 @@ class _Recorder(ContractObserver[None, _Record]):
         return None
 
     def settle(self, account: None, seen: Observed) -> tuple[None, _Record]:
-        own = jax.tree.map(lambda each: each[0], (seen.regressors, seen.pays, seen.exercise, seen.may_exercise))
-        record = _Record(*own, seen.market.discount, seen.end.shocks)
+        regressors = jax.tree.map(lambda each: each[0], seen.regressors)
+        own = seen.pays[0], seen.exercise[0], seen.may_exercise[0]
+        record = _Record(regressors, *own, seen.market.discount, seen.end.shocks)
         return None, jax.tree.map(lambda each: each.astype(jnp.float32), record)
 
 
@@ -218,7 +219,7 @@ class _Later(NamedTuple):
 @kernel()
 def _fitted(simulation: Simulation, timetable: Timetable, draw: Draw) -> ExercisePolicy:
     simulation, timetable = lax.stop_gradient((simulation, timetable))
-    dispersion = _DISPERSION * simulation.grid.deviation
+    dispersion = _DISPERSION * jnp.asarray(simulation.grid.deviation)
     paths = draw.points.shape[1]
     shifts = dispersion * normals.hashed_normals(draw.key[0].astype(jnp.uint64), draw.chunk, 1, paths)[0]
     _, records = run_paths(_Recorder(simulation, timetable, shifts), draw)
@@ -245,7 +246,9 @@ def _fitted(simulation: Simulation, timetable: Timetable, draw: Draw) -> Exercis
         policy = ExercisePolicy(basis, jnp.concatenate([value[None], fits, hedges]), nearby)
         return _Later(worth, hedge_gains(record.shocks, timetable.contracts), curvature), policy
 
-    nothing = _Later(jnp.zeros(paths), 0 * hedge_gains(jnp.zeros(records.shocks.shape[1:]), timetable.contracts), jnp.zeros(paths))
+    nothing = _Later(
+        jnp.zeros(paths), 0 * hedge_gains(jnp.zeros(records.shocks.shape[1:]), timetable.contracts), jnp.zeros(paths)
+    )
     return loops.scan(retreat, nothing, records, reverse=True)[1]
 
 
@@ -280,7 +283,9 @@ def _corrections(functions: Array, gain: Array, misses: Array, may_exercise: Arr
     return jnp.stack([rough, fine]), nearby
 
 
-def _no_corrections(functions: Array, gain: Array, misses: Array, may_exercise: Array, unit: Array) -> tuple[Array, Array]:
+def _no_corrections(
+    functions: Array, gain: Array, misses: Array, may_exercise: Array, unit: Array
+) -> tuple[Array, Array]:
     """Under `shard_map` its zeros must vary over the same devices as a fit."""
     zero = jnp.zeros_like(functions[:, 0] * gain[0] * misses[0] * may_exercise[0])
     return jnp.stack([zero, zero]), zero[0] + 1e-100

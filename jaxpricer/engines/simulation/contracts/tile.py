@@ -85,7 +85,7 @@ class Tile:
             dates=dates[dates > SOONEST] if dates[-1] > SOONEST else dates,
             needs_index=contract.needs_index,
             is_watched=self._is_watched(),
-            barrier_distance=float(np.min(np.minimum(abs(spot - lower), abs(upper - spot)))),
+            barrier_distance=float(np.abs(np.hstack([spot - lower, upper - spot])).min()),
             may_be_exercised=contract.may_be_exercised(),
             kind=type(contract),
         )

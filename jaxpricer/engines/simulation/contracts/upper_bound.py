@@ -16,7 +16,7 @@ from jaxpricer.engines.simulation.brownian import Draw
 from jaxpricer.engines.simulation.contracts.events import ContractCarry, ContractObserver, Observed, Timetable
 from jaxpricer.engines.simulation.contracts.exercise import ExercisePolicy, decider_sign, hedge_gains
 from jaxpricer.engines.simulation.estimates import standard_error
-from jaxpricer.engines.simulation.launches import Runs, run_means, scrambling_keys, traced_run_means
+from jaxpricer.engines.simulation.launches import Runs, run_means, traced_run_means
 from jaxpricer.engines.simulation.paths import BlockEnd, Simulation, run_paths
 
 _PATHS = 2**15
@@ -104,8 +104,7 @@ def duality_gap(simulation: Simulation, timetable: Timetable, policies: Exercise
     grid = simulation.grid._replace(bridge=None, tilt=None)
     simulation = simulation._replace(grid=grid).with_plan(is_mirrored=True, is_weighted=False)
     task = _GapTask(simulation, timetable, policies)
-    runs = Runs.of(simulation, key, _PATHS, _RUNS)
-    runs = runs._replace(keys=scrambling_keys(key, len(runs.keys), _STREAM))
+    runs = Runs.of(simulation, key, _PATHS, _RUNS, stream=_STREAM)
     if is_traced(task, runs):
         gaps: Values = lax.stop_gradient(traced_run_means(lax.stop_gradient(task), runs, 0, capacity=None))
     else:

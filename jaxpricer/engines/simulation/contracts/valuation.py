@@ -39,7 +39,7 @@ class ContractTask(NamedTuple):
     def on_chunk(self, draw: Draw) -> Means[None]:
         (_, account), _ = run_paths(_Valuer(self, draw.stride), draw)
         control = None if self.controls is None else account.control.mean(1)
-        tail = Tail.of(account.value, account.index) if self.timetable.contracts.needs_index else None
+        tail = Tail.of(account.value, account.index_ratio) if self.timetable.contracts.needs_index else None
         return Means(without_score_noise(account.value.mean(1), account.mean_ratio), control, tail, None)
 
     def moved(self, model: Model, time: Array) -> Self:
@@ -55,8 +55,8 @@ class _Account(NamedTuple):
 
     value: Array
     control: Array
-    index: Array
-    """On the latest date, over its true mean."""
+    index_ratio: Array
+    """The index on the latest date, over its true mean."""
     is_alive: Array
     hedges: Array
     """Against the next block's shocks. Their gains have the mean 0."""
@@ -91,7 +91,7 @@ class _Valuer(ContractObserver[_Account, None]):
         index = market.index[None] * discount / (model.spot_or_one * model.foreign_discount(seen.end.time))
         account = account._replace(
             value=account.value + account.is_alive * seen.pays * discount,
-            index=jnp.where(is_date, lax.stop_gradient(index), account.index),
+            index_ratio=jnp.where(is_date, lax.stop_gradient(index), account.index_ratio),
         )
         if self.task.policies is not None:
             account = self._after_exercise(account, seen, self.task.policies)
@@ -117,7 +117,9 @@ class _Valuer(ContractObserver[_Account, None]):
             is_kept = (seen.numbers % self.stride == 0) | (seen.numbers == self.dates.shape[1] - 1)
             is_allowed &= is_kept[:, None]
         exercised = jnp.where(is_allowed, account.is_alive * decision.exercises, 0.0)
-        gains = (account.hedges * hedge_gains(end.shocks, self.contracts)[None]).sum(1) * lax.stop_gradient(end.weight)[None]
+        gains = (account.hedges * hedge_gains(end.shocks, self.contracts)[None]).sum(1) * lax.stop_gradient(end.weight)[
+            None
+        ]
         value = account.value + exercised * seen.exercise * (seen.market.discount * end.weight)[None] - gains
         is_alive = account.is_alive - exercised
         hedges = decision.hedges * (is_alive * lax.stop_gradient(seen.market.discount)[None])[:, None]
