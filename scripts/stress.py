@@ -3,16 +3,19 @@
 `heston` runs the grid of Andersen and Lake (2018) against QuantLib's angled contour. `rates` runs random models with
 correlated rates against a much finer solution, and some of them against simulation. `traced` runs others, weighted to
 high correlation, under `jit`; and `expansion` measures that method's bias on them, and holds its estimate to account.
+`contracts` runs simulated trades against closed forms and QuantLib, and fails if one is ok and beyond five errors.
 """
 
 import argparse
 import itertools
+import sys
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import peers
+import stress_contracts
 
 import jaxpricer as jp
 
@@ -169,8 +172,8 @@ def report_expansion(count: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("which", choices=["heston", "rates", "traced", "expansion"])
-    parser.add_argument("--models", type=int, help="a seeded sample; by default 3,500, 100, 1,000 and 1,000 in turn")
+    parser.add_argument("which", choices=["heston", "rates", "traced", "expansion", "contracts"])
+    parser.add_argument("--models", type=int, help="a seeded sample; by default 3,500, 100, and 1,000 for the rest")
     arguments = parser.parse_args()
     if arguments.which == "heston":
         report(heston_misses(arguments.models))
@@ -179,6 +182,8 @@ def main() -> None:
     elif arguments.which == "traced":
         found = judged(list(steep_models(arguments.models or 1000)), "auto")
         report([(found.ok, found.miss)])
+    elif arguments.which == "contracts":
+        sys.exit(0 if stress_contracts.report(arguments.models or 1000) else 1)
     else:
         report_expansion(arguments.models or 1000)
 

@@ -19,7 +19,8 @@ from jaxpricer.engines.simulation.contracts.dates import dates_of, tiles
 from jaxpricer.engines.simulation.contracts.tile import Tile
 from jaxpricer.engines.simulation.derivatives import NO_DERIVATIVES
 from jaxpricer.engines.simulation.estimates import Effort, Estimate
-from jaxpricer.engines.simulation.greeks import Trade, estimate_greeks
+from jaxpricer.engines.simulation.gradient import Trade
+from jaxpricer.engines.simulation.greeks import estimate_greeks
 from jaxpricer.engines.simulation.legs import Control, LegsBook
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.engines.simulation.surface import SurfaceRun, is_surface

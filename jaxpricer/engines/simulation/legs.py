@@ -14,13 +14,13 @@ from jaxpricer.engines.accuracy import if_ok, meets, status_of
 from jaxpricer.engines.book import Book, LegValues
 from jaxpricer.engines.contract_book import take
 from jaxpricer.engines.simulation.brownian import Draw
-from jaxpricer.engines.simulation.estimates import Effort, Estimate, Experiment, Means, Tail
+from jaxpricer.engines.simulation.estimates import Effort, Estimate, Experiment, Means, Tail, without_score_noise
 from jaxpricer.engines.simulation.flows import Flows, Form, ObservedLegs, flows, tolerance_scales
-from jaxpricer.engines.simulation.greeks import Profile
-from jaxpricer.engines.simulation.paths import Plan, Recorder, Simulation, run_paths
+from jaxpricer.engines.simulation.gradient import Profile
+from jaxpricer.engines.simulation.paths import Plan, Recorded, Recorder, Simulation, run_paths
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.engines.simulation.time_grid import SOONEST, Density, TimeGrid, on_grid
-from jaxpricer.models import Model, Observation
+from jaxpricer.models import Model
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.products import Product
 from jaxpricer.runtime import kernel
@@ -45,12 +45,12 @@ class LegsTask(NamedTuple):
 
     def on_chunk(self, draw: Draw) -> Means[Flows]:
         model = self.simulation.model
-        seen = _observed(self.simulation, draw)
+        seen, mean_ratios = _recorded(self.simulation, draw)
         times = jnp.concatenate([jnp.zeros(1), self.simulation.grid.ends])
         index = seen.level * seen.discount / (model.discount(times) * _forward(model, times))[:, None]
         seen_by_control = None
         if self.control_model is not None:
-            seen_by_control = _observed(self.simulation._replace(model=self.control_model), draw)
+            seen_by_control = _recorded(self.simulation._replace(model=self.control_model), draw).seen
 
         def of_trade(trade: ObservedLegs) -> Means[Flows]:
             found = flows(self.form, model, seen, trade)
@@ -58,8 +58,9 @@ class LegsTask(NamedTuple):
             if seen_by_control is not None:
                 control = flows(self.form, model, seen_by_control, trade).paid.sum(0).mean()
             value = found.paid.sum(0)
-            tail = Tail.of(value, index[trade.expiry_place.max()])
-            return Means(value.mean(), control, tail, Flows._make(each.mean(-1) for each in found))
+            last = trade.expiry_place.max()
+            mean = without_score_noise(value.mean(), mean_ratios[last])
+            return Means(mean, control, Tail.of(value, index[last]), Flows._make(each.mean(-1) for each in found))
 
         return lax.map(of_trade, self.trades, batch_size=max(_LEGS_AT_ONCE // self.trades.start.shape[1], 1))
 
@@ -71,13 +72,17 @@ class LegsTask(NamedTuple):
         return self._replace(simulation=simulation, trades=self.trades._replace(legs=legs))
 
 
-def _observed(simulation: Simulation, draw: Draw) -> Observation:
+def _recorded(simulation: Simulation, draw: Draw) -> Recorded:
     """With a row for today, and then one for each block."""
     recorder: Recorder[Array] = Recorder(simulation)
     _, later = run_paths(recorder, draw)
-    paths = later.level.shape[1]
+    paths = later.seen.level.shape[1]
     today = recorder.dynamics.observe(recorder.dynamics.start(paths), jnp.zeros(()))
-    return jax.tree.map(lambda first, rest: jnp.concatenate([jnp.broadcast_to(first, (1, paths)), rest]), today, later)
+
+    def joined(first: Array, rest: Array) -> Array:
+        return jnp.concatenate([jnp.broadcast_to(first, (1, *rest.shape[1:])), rest])
+
+    return jax.tree.map(joined, Recorded(today, jnp.ones(())), later)
 
 
 def _forward(model: Model, times: Values) -> Values:

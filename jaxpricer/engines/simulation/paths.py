@@ -146,14 +146,20 @@ def _motions(plan: Plan, grid: TimeGrid, dynamics: Dynamics, draw: Draw) -> Moti
     return motions
 
 
-class Recorder(Observer[State, None, None, Observation]):
-    """It keeps what a payoff may see at the end of each block. The paths' weights are in the discount factors."""
+class Recorded(NamedTuple):
+    seen: Observation
+    """The paths' weights are in its discount factors."""
+    mean_ratio: Array
+    """Of the paths' likelihood ratios."""
+
+
+class Recorder(Observer[State, None, None, Recorded]):
+    """It keeps what a payoff may see at the end of each block."""
 
     def start(self, state: State) -> Carry[State, None, None]:
         return Carry(state, None, None)
 
-    def after_block(
-        self, carry: Carry[State, None, None], end: BlockEnd
-    ) -> tuple[Carry[State, None, None], Observation]:
+    def after_block(self, carry: Carry[State, None, None], end: BlockEnd) -> tuple[Carry[State, None, None], Recorded]:
         seen = self.dynamics.observe(carry.state, end.time)
-        return carry, seen._replace(discount=seen.discount * end.weight)
+        mean_ratio = jnp.mean(self.dynamics.likelihood_ratio(carry.state))
+        return carry, Recorded(seen._replace(discount=seen.discount * end.weight), mean_ratio)

@@ -54,7 +54,7 @@ def _record(
     chunks = np.arange(math.ceil(paths / images / no_points.shape[1]))
 
     def on_chunk(simulation: Simulation, key: Array, chunk: Array) -> Observation:
-        return run_paths(Recorder(simulation), Draw(no_points, key, chunk, np.int64(1)))[1]  # type: ignore[arg-type]
+        return run_paths(Recorder(simulation), Draw(no_points, key, chunk, np.int64(1)))[1].seen  # type: ignore[arg-type]
 
     def on_all(arguments: tuple[Simulation, Array]) -> Observation:
         return lax.map(functools.partial(on_chunk, *arguments), chunks, batch_size=None if width == 1 else int(width))

@@ -17,7 +17,7 @@ from jaxpricer.engines.simulation.contracts.exercise import ExercisePolicy, fit_
 from jaxpricer.engines.simulation.contracts.upper_bound import duality_gap
 from jaxpricer.engines.simulation.contracts.valuation import ContractTask, Controls
 from jaxpricer.engines.simulation.estimates import Experiment, Means
-from jaxpricer.engines.simulation.greeks import Profile
+from jaxpricer.engines.simulation.gradient import Profile
 from jaxpricer.engines.simulation.limits import MOST_ADDED_STEPS
 from jaxpricer.engines.simulation.paths import Plan, Simulation
 from jaxpricer.engines.simulation.settings import MonteCarlo
