@@ -31,6 +31,16 @@ def assert_close(found, expected, rtol=0.0, atol=0.0, err_msg=""):
     np.testing.assert_allclose(found, expected, rtol=rtol, atol=atol, equal_nan=False, err_msg=err_msg)
 
 
+def assert_within_errors(found, error, expected, cap, allowance=0.0, scores=4):
+    """`cap` is the largest error that passes, since a large one would let any number through."""
+    assert np.all(abs(np.asarray(found) - expected) <= scores * np.asarray(error) + allowance), (found, error, expected)
+    assert np.all(np.asarray(error) <= cap), (error, cap)
+
+
+def assert_price(found, expected, cap, allowance=0.0, scores=4):
+    assert_within_errors(found.price, found.error, expected, cap, allowance, scores)
+
+
 def reference(name):
     return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
 

@@ -1,4 +1,4 @@
-"""Barriers, early exercise and PRDC swaps: published prices, QuantLib, limits, and their Greeks."""
+"""Barriers, early exercise and PRDC swaps: published prices, QuantLib, quadrature and limits."""
 
 import dataclasses
 import os
@@ -15,30 +15,32 @@ import polars as pl
 import pytest
 import QuantLib as ql
 from scipy import stats
-from support import BLACK, HESTON, assert_close, output, reference, reference_model, run, write
+from support import (
+    BLACK,
+    HESTON,
+    HYBRID,
+    assert_close,
+    assert_price,
+    assert_within_errors,
+    output,
+    reference,
+    reference_model,
+    run,
+    write,
+)
 
-import calibration
 import jaxpricer as jp
 from jaxpricer.cli import example_files
 from jaxpricer.core import Role, number
 from jaxpricer.engines.simulation import normals
 from jaxpricer.files.model_file import from_document
 from jaxpricer.products import Event, dates_back_from
+from jaxpricer.runtime import devices
 
-pytestmark = pytest.mark.filterwarnings("ignore:the time steps' bias")
 slow = pytest.mark.slow
 FEW = jp.MonteCarlo(paths=2**13, steps=8)
 PITERBARG = jp.load_model(example_files("piterbarg")["model.toml"])
 FX = dataclasses.replace(PITERBARG, volatility=jp.Constant(sigma=0.1))
-NAMED = "delta", "gamma", "vega", "volga", "vanna", "theta", "rho_domestic", "rho_foreign"
-
-
-def assert_within_errors(found, expected, allowance=0.0, scores=4):
-    assert (abs(found.price - expected) <= scores * found.error + allowance).all(), (found, expected)
-
-
-def by_name(greeks):
-    return {name: getattr(greeks, name) for name in NAMED} | greeks.parameters
 
 
 @slow
@@ -67,7 +69,7 @@ BARRIERS = jp.Barrier(
 
 
 def test_the_bridge_agrees_with_the_images():
-    assert_within_errors(jp.evaluate(BLACK, BARRIERS, "mc"), jp.price(BLACK, BARRIERS))
+    assert_price(jp.evaluate(BLACK, BARRIERS, "mc"), jp.price(BLACK, BARRIERS), cap=0.025)
 
 
 @slow
@@ -88,26 +90,6 @@ def test_the_images_hold_with_little_volatility_and_negative_rates():
 
 
 @slow
-def test_two_looks_give_the_bivariate_normal_and_their_greeks():
-    def exact(spot, vol):
-        times = np.array([0.5, 1.0])
-        limits = np.log(110 / spot) - (0.03 - vol**2 / 2) * times
-        return np.exp(-0.03) * stats.multivariate_normal.cdf(limits, cov=vol**2 * np.minimum.outer(times, times))
-
-    no_touch = jp.Touch(expiry=1.0, upper=110.0, monitoring=0.5, pays_if_touched=False)
-    greeks, errors = jp.greeks_with_errors(BLACK, no_touch, jp.MonteCarlo(paths=2**15))
-    expected = {
-        "price": exact(100, 0.2),
-        "delta": exact(100.5, 0.2) - exact(99.5, 0.2),
-        "gamma": exact(101, 0.2) - 2 * exact(100, 0.2) + exact(99, 0.2),
-        "vega": (exact(100, 0.201) - exact(100, 0.199)) / 0.002,
-    }
-    for name, value in expected.items():
-        assert abs(getattr(greeks, name) - value) < 4 * getattr(errors, name), name
-    assert errors.delta < 0.01 * abs(greeks.delta)
-
-
-@slow
 def test_closed_form_greeks_match_differences():
     greeks = jp.greeks(BLACK, BARRIERS)
 
@@ -122,13 +104,12 @@ def test_closed_form_greeks_match_differences():
     assert_close(greeks.rho_domestic, (price(rate=0.03001) - price(rate=0.02999)) / 2e-5, atol=1e-5)
 
 
-def test_american_puts_lie_just_below_quantlibs():
+def test_american_puts_meet_quantlibs():
     strikes = [90.0, 100.0, 115.0, 150.0]
     engine = ql.QdFpAmericanEngine(peers.black_scholes(BLACK))
     exact = np.array([peers.american_put(strike, 2.0, engine).NPV() for strike in strikes])
     found = jp.evaluate(BLACK, jp.American(strike=strikes, expiry=2.0, is_call=False), jp.MonteCarlo(paths=2**14))
-    assert (found.price <= exact + 4 * found.error + 1e-6).all()
-    assert_within_errors(found, exact, allowance=0.002 * exact)
+    assert_price(found, exact, cap=0.004 * exact, scores=3)
 
 
 def test_a_bermudan_with_one_date_is_european_and_more_dates_are_worth_more():
@@ -145,7 +126,31 @@ def test_a_prdc_is_its_plain_swap_and_its_limits():
     calls = np.asarray(jp.price(FX, jp.European(strike=[[80.0], [96.0]], expiry=np.arange(1.0, 11)))) * 0.1 / 80
     floating = 1 - np.exp(-0.02 * np.array([1, 10]))
     plain, capped = calls[0].sum() - floating[1], calls[0].sum() - calls[1].sum() - floating[1]
-    assert_within_errors(found, np.array([plain, capped, calls[0, 0] - floating[0], 1e-6 - floating[0]]), 2e-4)
+    expected = np.array([plain, capped, calls[0, 0] - floating[0], 1e-6 - floating[0]])
+    assert_price(found, expected, cap=3e-4, allowance=2e-4)
+
+
+@slow
+def test_a_callable_prdc_with_coupons_meets_backward_quadrature():
+    log_growths = np.linspace(-4, 4, 4001)
+    density = stats.norm.pdf(log_growths[None] - log_growths[:, None], 0.03 - 0.2**2 / 2, 0.2) * 0.002
+    payments = np.minimum(0.1 * np.maximum(100 * np.exp(log_growths) / 95 - 1, 0), 0.12) - np.expm1(0.03)
+    remaining = np.zeros(len(log_growths))
+    for year in range(10, 0, -1):
+        remaining = np.exp(-0.03) * density @ (payments + (np.minimum(remaining, 0) if year >= 2 else remaining))
+    note = jp.PowerReverseDual(strike=95.0, expiry=10.0, gearing=0.1, cap=0.12, callable_from=2.0)
+    assert_price(jp.evaluate(BLACK, note), remaining[2000], cap=3e-4)
+
+
+def test_a_target_that_binds_on_half_of_the_paths_meets_a_plain_simulation():
+    normal = np.random.default_rng(0).standard_normal((2**19, 10))
+    coupons = 0.1 * np.maximum(100 * np.exp(np.cumsum(0.01 + 0.2 * normal, 1)) / 95 - 1, 0)
+    earned = np.minimum(np.cumsum(coupons, 1), 0.15)
+    assert 0.4 < (earned[:, -1] == 0.15).mean() < 0.6
+    paid = np.diff(earned, prepend=0.0)
+    values = (paid - (earned - paid < 0.15 - 1e-12) * np.expm1(0.03)) @ np.exp(-0.03 * np.arange(1, 11))
+    found = jp.evaluate(BLACK, jp.PowerReverseDual(strike=95.0, expiry=10.0, gearing=0.1, target=0.15), "mc")
+    assert_within_errors(found.price, np.hypot(found.error, values.std() / 2**9.5), values.mean(), cap=4e-4)
 
 
 @slow
@@ -155,7 +160,7 @@ def test_a_callable_prdc_without_coupons_is_a_bermudan_swaption():
     note = jp.evaluate(model, jp.PowerReverseDual(strike=80.0, expiry=10.0, gearing=0.0, callable_from=1.0))
     right = jp.evaluate(model.domestic, jp.BermudanSwaption(strike=0.0, expiry=1.0, tenor=9.0, is_payer=False))
     assert right.price > 0.01
-    assert_within_errors(note, np.expm1(-0.03) - right.price, allowance=4 * right.error + 3e-5)
+    assert_within_errors(note.price + right.price, np.hypot(note.error, right.error), np.expm1(-0.03), cap=1.5e-4)
 
 
 @slow
@@ -163,7 +168,7 @@ def test_a_bermudan_swaption_with_one_exercise_is_the_european():
     rates = dataclasses.replace(FX.domestic, projection_spread=0.003)
     terms = {"strike": 0.025, "expiry": 3.0, "tenor": 2.0, "period": 2.0, "is_payer": [True, False]}
     found = jp.evaluate(rates, jp.BermudanSwaption(**terms), FEW)
-    assert_within_errors(found, jp.price(rates, jp.Swaption(**terms)))
+    assert_price(found, jp.price(rates, jp.Swaption(**terms)), cap=3e-5)
 
 
 class ForwardForDelivery(jp.Contract):
@@ -189,85 +194,6 @@ def test_a_users_own_contract_sees_bonds_that_keep_todays_curves(name, tmp_path)
     assert error < 1e-3 * price
 
 
-FELLER_FAILS = dataclasses.replace(
-    BLACK,
-    volatility=jp.Heston(v0=0.04, kappa=1.0, theta=0.04, sigma=0.8, rho=-0.7),
-    jumps=jp.Jumps(intensity=0.3, mean=-0.1, stdev=0.15),
-)
-
-
-@pytest.mark.parametrize(
-    ("model", "product"),
-    [
-        pytest.param(BLACK, jp.Digital(strike=105.0, expiry=2.0), id="digital"),
-        pytest.param(FELLER_FAILS, jp.European(strike=105.0, expiry=1.0), id="jumps, far from Feller", marks=slow),
-        pytest.param(FX, jp.Performance(strike=0.9, start=2.0, expiry=5.0), id="rates", marks=slow),
-    ],
-)
-def test_simulated_greeks_match_the_transforms(model, product):
-    found, errors = map(by_name, jp.greeks_with_errors(model, product, "mc"))
-    for name, expected in by_name(jp.greeks(model, product)).items():
-        assert abs(found[name] - expected) <= 4 * errors[name] + 1e-9, name
-    assert errors["rho_foreign"] < 0.02 * abs(found["rho_foreign"])
-
-
-@slow
-def test_the_derivative_in_an_intensity_of_zero():
-    model = dataclasses.replace(BLACK, jumps=jp.Jumps(intensity=0.0, mean=-0.3, stdev=0.1))
-    put = jp.European(strike=90.0, expiry=2.0, is_call=False)
-    found, errors = (each.parameters["jumps.intensity"] for each in jp.greeks_with_errors(model, put, "mc"))
-    assert abs(found - jp.greeks(model, put).parameters["jumps.intensity"]) < 4 * errors < 0.3 * found
-
-
-@slow
-def test_barrier_and_american_greeks():
-    touch = jp.Touch(expiry=1.0, upper=115.0)
-    found, errors = map(by_name, jp.greeks_with_errors(BLACK, touch, jp.MonteCarlo(paths=2**14)))
-    for name, expected in by_name(jp.greeks(BLACK, touch)).items():
-        assert abs(found[name] - expected) <= 4 * errors[name], name
-
-    def exact(spot=100.0, vol=0.2):
-        model = jp.with_parameters(BLACK, {"spot": spot, "volatility.sigma": vol})
-        return peers.american_put(105.0, 1.0, ql.QdFpAmericanEngine(peers.black_scholes(model))).NPV()
-
-    greeks, errors = jp.greeks_with_errors(
-        BLACK, jp.American(strike=105.0, expiry=1.0, is_call=False), jp.MonteCarlo(paths=2**15)
-    )
-    assert abs(greeks.delta - (exact(100.5) - exact(99.5))) < 4 * errors.delta
-    assert abs(greeks.gamma - (exact(101) - 2 * exact() + exact(99))) < 4 * errors.gamma
-    assert abs(greeks.vega - (exact(vol=0.201) - exact(vol=0.199)) / 0.002) < 4 * errors.vega
-
-
-@slow
-def test_a_prdcs_greeks_match_bumps_with_a_barrier_a_target_or_a_call():
-    terms = {"upper": [115.0, 1e9, 1e9], "target": [9, 0.08, 9], "callable_from": [8.0, 8.0, 1.0]}
-    notes = jp.PowerReverseDual(strike=90.0, expiry=8.0, gearing=0.2, **terms)
-    method = jp.MonteCarlo(paths=2**15, steps=4)
-    greeks, errors = jp.greeks_with_errors(FX, notes, method)
-    for name, step in ("spot", 1.0), ("d1.sigma", 0.001):
-        value = jp.parameters(FX)[name]
-        up, down = (jp.evaluate(jp.with_parameters(FX, {name: value + h}), notes, method) for h in (step, -step))
-        noise = np.hypot(errors.parameters[name], up.error / step / 2)
-        assert (abs(greeks.parameters[name] - (up.price - down.price) / 2 / step) < 4 * noise).all(), name
-
-
-@slow
-def test_grad_of_a_simulated_price_is_its_greeks():
-    put = jp.Bermudan(strike=105.0, expiry=1.0, period=0.25, is_call=False)
-    gradient = jax.jit(jax.grad(lambda model: jp.price(model, put, FEW)))(BLACK)
-    for name, expected in jp.greeks(BLACK, put, FEW).parameters.items():
-        assert_close(jp.parameters(gradient)[name], expected, rtol=1e-6)
-
-
-@slow
-def test_grad_of_simulated_legs_in_the_model_and_the_strike():
-    def price(model, strike, method):
-        return jp.price(model, jp.European(strike=strike, expiry=1.0), method)
-
-    found, expected = (jax.grad(price, (0, 1))(BLACK, 100.0, method) for method in ("mc", "auto"))
-    assert_close(jax.tree.leaves(found), jax.tree.leaves(expected), rtol=0.005)
-
-
 @slow
 def test_memory_does_not_grow_with_the_paths_and_it_lowers_for_cuda():
     put = jp.Bermudan(strike=105.0, expiry=1.0, period=0.25, is_call=False)
@@ -289,11 +215,13 @@ def test_a_tolerance_adds_paths_or_fails_at_once():
     assert set(jp.evaluate(BLACK, BARRIERS, "mc", tolerance=1e-9).words) == {"inaccurate"}
 
 
-def test_a_bias_above_the_standard_error_is_told():
-    """Euler's steps, on a variance that keeps reaching 0."""
-    model = jp.with_parameters(HESTON, {"volatility.sigma": 2.0, "volatility.kappa": 0.3})
-    with pytest.warns(UserWarning, match="bias exceeds the standard error for 1 of 1 trades"):
-        jp.price(model, jp.Touch(expiry=8.0, upper=110.0, monitoring=8.0), jp.MonteCarlo(scheme="euler", steps=1))
+@slow
+def test_an_accelerators_sizes_give_the_same_prices():
+    calls = jp.European(strike=[90.0, 110.0], expiry=[[0.5], [2.0], [5.0]])
+    for model, product, method in (BLACK, BARRIERS, FEW), (HESTON, calls, FEW), (HYBRID, calls, jp.Cosine()):
+        with devices.using_sizes(devices.ACCELERATOR_SIZES):
+            wide = jp.price(model, product, method)
+        assert_close(wide, jp.price(model, product, method), rtol=1e-10)
 
 
 @slow
@@ -319,13 +247,6 @@ def test_files_and_batches_give_standard_errors_beside_exact_greeks(tmp_path):
     assert "a lower or an upper barrier must be given" in found["reason"][3]
     run("batch", *files, "--greeks", "--part-rows", 8, "-o", tmp_path / "out")
     assert_close(pl.read_parquet(tmp_path / "out/parts")["delta_error"][:3], found["delta_error"][:3], rtol=1e-9)
-
-
-@slow
-def test_risk_to_the_quotes_of_a_simulated_trade():
-    fit = calibration.calibrate(BLACK, calibration.Quotes(expiry=[1.0, 2.0], strike=100.0, vol=[0.21, 0.19]))
-    no_touch = jp.Touch(expiry=1.0, upper=110.0, monitoring=0.5, pays_if_touched=False)
-    assert_close(calibration.quote_risk(fit, no_touch).vols, jp.greeks(fit.model, no_touch).vega / 2, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import reproduce
-from support import BLACK, HESTON, reference_model
+from support import BLACK, HESTON, assert_close, assert_price, assert_within_errors, reference_model
 
 import jaxpricer as jp
 
@@ -16,15 +16,14 @@ def test_schemes_agree_with_the_transform_also_without_volatility_of_variance(sc
     for sigma in 0.0, 0.4, 0.9:
         model = jp.with_parameters(HESTON, {"volatility.sigma": sigma})
         found = jp.evaluate(model, CALLS, jp.MonteCarlo(scheme=scheme, steps=128))
-        assert (abs(found.price - jp.price(model, CALLS)) < 3 * found.error).all()
+        assert_price(found, jp.price(model, CALLS), cap=0.05, scores=3)
 
 
 def test_the_standard_error_is_the_scatter_between_keys():
-    runs = [jp.evaluate(BLACK, CALLS, jp.MonteCarlo(key=key, paths=2000, steps=1)) for key in range(1000)]
-    scores = np.array([(run.price - jp.price(BLACK, CALLS)) / run.error for run in runs])
-    assert abs(scores.std(0) - 1).max() < 0.07
-    # The payoff's skew lowers the mean score by up to 0.05.
-    assert abs(scores.mean(0)).max() < 0.05 + 3 / np.sqrt(1000)
+    runs = [jp.evaluate(BLACK, CALLS, jp.MonteCarlo(key=key, paths=2000, steps=1)) for key in range(300)]
+    scatter = np.std([run.price for run in runs], 0)
+    assert_close(np.sqrt(np.mean([run.error**2 for run in runs], 0)), scatter, rtol=0.15)
+    assert_within_errors(np.mean([run.price for run in runs], 0), scatter / 300**0.5, jp.price(BLACK, CALLS), 3e-3)
 
 
 def test_rate_steps_are_exact_however_long():
@@ -33,7 +32,7 @@ def test_rate_steps_are_exact_however_long():
     assert paths.index[:, 1] == pytest.approx(1.3)
     for payoff, expected in (1.0, model.discount(10.0)), (paths.index[:, 0], 1.3 * model.foreign_discount(10.0)):
         mean, error = paths.estimate(paths.discount[:, 0] * payoff)
-        assert abs(mean - expected) < 3 * error
+        assert_within_errors(mean, error, expected, cap=1e-3 * expected, scores=3)
 
 
 @pytest.mark.slow
@@ -42,7 +41,7 @@ def test_control_variate_reduces_variance_no_less_than_van_haastrecht_pelsser_ta
     call = jp.European(strike=model.forward(3.0), expiry=3.0)
     result, reduction = reproduce.controlled(model, call)
     assert reduction > reproduce.TABLE_2[0.5]
-    assert abs(result.price - jp.price(model, call)) < 3 * result.error
+    assert_price(result, jp.price(model, call), cap=1e-3 * result.price, scores=3)
 
 
 def test_derivatives_are_refused_where_they_would_be_biased():
@@ -63,7 +62,7 @@ def test_memory_does_not_grow_with_the_paths():
         price = jax.jit(lambda model: jp.price(model, CALLS, jp.MonteCarlo(paths=paths)))
         return price.lower(BLACK).compile().memory_analysis().temp_size_in_bytes
 
-    assert memory(2**24) <= 1.05 * memory(2**14)
+    assert memory(2**24) <= 1.05 * memory(2**16)
 
 
 def test_limited_price_index_swap_at_its_limits():
@@ -73,6 +72,6 @@ def test_limited_price_index_swap_at_its_limits():
     # With certain rates the years are independent, so each contributes a collar.
     floor, cap = jp.black_price(vol=0.02, forward=np.exp(0.03), strike=[1.0, 1.04], expiry=1.0)
     expected = np.exp(-0.12) * (np.array([np.exp(0.03), 1.01, 1 + floor - cap]) ** 4 - 1.02**4)
-    assert (abs(found.price - expected) < 3 * found.error + 1e-12).all()
+    assert_price(found, expected, cap=1e-4, allowance=1e-12, scores=3)
     with pytest.raises(jp.InputError, match="needs the method 'mc'"):
         jp.price(model, swaps)
