@@ -1,42 +1,64 @@
 """Simulated contracts: a path's cost, the Greeks', and the time to an error. `benchmark.py` prints these rows."""
 
 import dataclasses
-import warnings
 from typing import Any
 
-import jax
 import numpy as np
 import peers
 import QuantLib as ql
-from jaxpricer.engines.simulation.contracts.run import Deals, Simulator
 from timing import Side, row
 
 import jaxpricer as jp
 from jaxpricer.cli import example_files
-from jaxpricer.engines.bumps import Bumps
-from jaxpricer.engines.simulation.contracts import chunk
+from jaxpricer.engines.contract_book import flattened
+from jaxpricer.engines.simulation.contracts.tile import Tile
+from jaxpricer.engines.simulation.contracts.valuation import ContractTask
+from jaxpricer.engines.simulation.gradient import GradientTask
+from jaxpricer.engines.simulation.launches import Runs, run_means, sequential_steps
+from jaxpricer.runtime import devices
 
 BLACK = jp.Hybrid(spot=100.0, volatility=jp.Constant(sigma=0.2), domestic=jp.Rates(rate=0.05))
 HESTON = dataclasses.replace(BLACK, volatility=jp.Heston(v0=0.04, kappa=2.5, theta=0.04, sigma=0.66, rho=-0.8))
 NOTE = jp.PowerReverseDual(strike=80.0, expiry=30.0, gearing=0.1)
 
 
+def bare_pass(model: jp.Model) -> tuple[ContractTask, Runs]:
+    """The note's default paths, without its control variate or the coarser steps that show its bias."""
+    settings = jp.MonteCarlo(steps=12)
+    note = flattened(NOTE)
+    experiment = Tile(model, settings, note, note.dates(), lambda _: None).experiment(1)
+    return experiment.task, Runs.of(experiment.task.simulation, settings.key, settings.paths, experiment.least_runs)
+
+
+def steps_in_sequence() -> None:
+    model = jp.load_model(example_files("piterbarg")["model.toml"])
+    print(
+        "\n| Sizes for | Paths that step together | Time steps in sequence | Expiries in one PDE |\n|---|--:|--:|--:|"
+    )
+    for name, sizes in ("A CPU", devices.CPU_SIZES), ("An accelerator", devices.ACCELERATOR_SIZES):
+        with devices.using_sizes(sizes):
+            task, runs = bare_pass(model)
+            together = min(runs.width * runs.paths_in_a_chunk, runs.paths)
+            print(f"| {name} | {together:,} | {sequential_steps(task, runs):,} | {max(sizes.pde_rows)} |")
+
+
 def cost_of_a_step() -> None:
     model = jp.load_model(example_files("piterbarg")["model.toml"])
-    simulator = Simulator(model, jp.MonteCarlo(steps=12), lambda _: None)
-    flat = jax.tree.map(np.atleast_1d, NOTE)
-    tile = simulator.tile(Deals(flat, flat.dates()))
-    path_steps = tile.grid.bridge.pull.size * simulator.settings.paths
-    arguments = simulator.plan, model, tile, None
-    price = Side(lambda: simulator.each_chunk(chunk.value_chunk, (*arguments, None), simulator.chunks))
-    rng, normals = np.random.default_rng(0), np.empty(4 * simulator.settings.paths)
-    drawn = Side(lambda: [rng.standard_normal(out=normals)[0] for _ in range(tile.grid.bridge.pull.size)])
-    row(f"{path_steps / 1e6:.0f} million steps of Piterbarg's model", price, "NumPy, four normals for each", drawn)
-    slopes = Side(
-        lambda: simulator.each_chunk(chunk.slopes_of_chunk, (*arguments, Bumps.flat(model)), simulator.chunks)
+    task, runs = bare_pass(model)
+    steps = int(task.simulation.grid.steps.sum())
+    price = Side(lambda: run_means(task, runs))
+    rng = np.random.default_rng(0)
+    normals = np.empty(4 * runs.paths)
+    drawn = Side(lambda: [rng.standard_normal(out=normals)[0] for _ in range(steps)])
+    row(
+        f"{steps * runs.paths / 1e6:.0f} million steps of Piterbarg's model",
+        price,
+        "NumPy, four normals for each",
+        drawn,
     )
-    row("Every first-order Greek on those", slopes, "our price on those", price)
-    row("Every first-order Greek on those", slopes, "our default price", Side(lambda: jp.price(model, NOTE)))
+    gradient = Side(lambda: run_means(GradientTask.of(task, model), runs))
+    row("Every first-order Greek on those", gradient, "our price on those", price)
+    row("Every first-order Greek on those", gradient, "our default price", Side(lambda: jp.price(model, NOTE)))
 
     callable_note = dataclasses.replace(NOTE, callable_from=1.0)
     ours = Side(lambda: jp.evaluate(model, callable_note))
@@ -55,15 +77,13 @@ def barrier(engine: Any) -> Side:
 
 
 def beside_quantlib() -> None:
-    """A simulation's error is its miss on one seed, so it is only as good as its standard error."""
+    """A simulation's error is its miss on one seed, so it is only as good as the error in its row's name."""
     process, heston = peers.black_scholes(BLACK), peers.heston(HESTON)
     knock_out = jp.Barrier(strike=100.0, expiry=1.0, upper=135.0)
     put = jp.American(strike=100.0, expiry=1.0, is_call=False)
 
     def ours(model: jp.Model, product: jp.Product, method: str = "auto") -> tuple[str, Side]:
-        return f"standard error {jp.evaluate(model, product, method).error:.0e}", Side(
-            lambda: jp.price(model, product, method)
-        )
+        return f"error {jp.evaluate(model, product, method).error:.0e}", Side(lambda: jp.price(model, product, method))
 
     def american(engine: Any) -> Side:
         return fresh(peers.american_put(100.0, 1.0, engine))
@@ -109,6 +129,6 @@ def beside_quantlib() -> None:
 
 
 def main() -> None:
-    warnings.filterwarnings("ignore", "the time steps' bias")
     cost_of_a_step()
     beside_quantlib()
+    steps_in_sequence()

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 HEADER = (
-    "| Work | Ours, ms | Error | First call, s | Against | Theirs, ms | Error | Theirs over ours |\n"
+    "| Work | Ours, ms | Error | First call, s | Against | Theirs, ms | Error | Ours is |\n"
     "|---|--:|--:|--:|---|--:|--:|--:|"
 )
 _BURST, _BUDGET, _LEAST_TURNS = 0.1, 3.0, 3
@@ -46,8 +46,8 @@ def row(work: str, ours: Side, peer: str, theirs: Side, reference: Any = None) -
     ]
     seconds = medians(ours, theirs)
     times = [f"{time * 1e3:,.{2 if time < 0.1 else 0}f}" for time in seconds]
-    ratio = seconds[1] / seconds[0]
-    verdict = f"1/{1 / ratio:.1f}" if ratio < 1 else f"{ratio:,.{1 if ratio < 10 else 0}f}"
+    ratio = max(seconds) / min(seconds)
+    verdict = f"{ratio:,.{1 if ratio < 10 else 0}f} times {'quicker' if seconds[0] <= seconds[1] else 'slower'}"
     print(
         "|",
         " | ".join([work, times[0], errors[0], f"{ours.first:.1f}", peer, times[1], errors[1], verdict]),

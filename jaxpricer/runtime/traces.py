@@ -49,7 +49,8 @@ def pretraced(
         return function
     program = _load(path)
     if program is None:
-        program = jax.export.export(jax.jit(function), platforms=[devices.platform()])(*shapes).serialize()
+        platforms = ["cpu"] if devices.platform() == "cpu" else None  # an accelerator is always the default backend
+        program = jax.export.export(jax.jit(function), platforms=platforms)(*shapes).serialize()
         _save(program, path)
     # A new program goes through its stored form too, so that JAX's cache sees the same one in every process.
     return jax.export.deserialize(program).call

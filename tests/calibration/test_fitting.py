@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import polars as pl
 import pytest
-from support import BLACK, HESTON, HYBRID, assert_close, output, reference_model, run, write
+from support import BLACK, HESTON, HYBRID, assert_close, assert_within_errors, output, reference_model, run, write
 
 import calibration
 import jaxpricer as jp
@@ -39,7 +39,9 @@ def test_95_of_100_random_starts_reach_the_best_fit():
 
 def test_bounds_and_standard_errors():
     fit = calibration.calibrate(calibration.guess(HESTON, quotes := quotes_of(HESTON, 1e-3)), quotes)
-    assert all(abs(fit.parameters[n] - jp.parameters(HESTON)[n]) < 3 * fit.standard_errors[n] for n in NAMES)
+    for name in NAMES:
+        true = jp.parameters(HESTON)[name]
+        assert_within_errors(fit.parameters[name], fit.standard_errors[name], true, cap=0.1 * abs(true), scores=3)
     assert fit.standard_errors["volatility.rho"] < 0.03
     assert fit.feller == pytest.approx(2 * 1.5 * 0.05 / 0.16, rel=0.2)
     bounded = calibration.calibrate(HESTON, quotes, bounds={"volatility.kappa": (0.1, 1.0)})

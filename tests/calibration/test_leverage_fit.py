@@ -7,7 +7,7 @@ import peers
 import polars as pl
 import pytest
 from matplotlib.image import imread
-from support import BLACK, HESTON, assert_close, run
+from support import BLACK, HESTON, assert_close, assert_within_errors, run
 
 import calibration
 import jaxpricer as jp
@@ -52,7 +52,7 @@ def test_quantlib_gets_the_quotes_back_at_any_mixing(mixing):
     fit = over(HESTON, SMILE, mixing=mixing, paths=2**18)
     assert fit.converged
     assert fit.model.volatility.sigma == 0.4 * mixing
-    assert (abs(fit.errors) < 4 * fit.model_vol_error + 3e-4).all()
+    assert_within_errors(fit.errors, fit.model_vol_error, 0.0, cap=1e-3, allowance=3e-4)
     # QuantLib's grid needs some volatility of variance.
     heston = jp.with_parameters(HESTON, {"volatility.sigma": max(0.4 * mixing, 0.002)})
     found = peers.levered_vols(heston, peers.leverage_function(fit.model.leverage), STRIKE, np.round(365 * EXPIRY))

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 import stress
-from support import HESTON, HYBRID, assert_close
+from support import HESTON, HYBRID, assert_close, assert_price
 
 import jaxpricer as jp
 from jaxpricer.engines import Sketch
@@ -66,7 +66,8 @@ def test_the_expansion_is_within_one_and_a_half_basis_points_and_within_its_erro
 def test_steep_correlation_matches_simulation(model, expiry):
     options = calls(expiry)
     simulated = jp.evaluate(model, options, jp.MonteCarlo(paths=2**17, steps=max(8, 96 // expiry)))
-    assert (abs(jp.price(model, options) - simulated.price) < 4 * simulated.error + 1e-3).all()
+    exact = jp.price(model, options)
+    assert_price(simulated, exact, cap=0.01 * exact.max())
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import numpy as np
 import peers
 import polars as pl
 import pytest
-from support import BLACK, HESTON, HYBRID, assert_close, output, run, write
+from support import BLACK, HESTON, HYBRID, assert_close, assert_price, assert_within_errors, output, run, write
 
 import jaxpricer as jp
 
@@ -28,10 +28,6 @@ def flat(model, values=(1.3, 0.7)):
     leverage = jp.Leverage(until=[1.0], levels=[[100.0], [90.0, 110.0]], values=[values[:1], values[1:] * 2])
     scaled = dataclasses.replace(model.volatility, scale=jp.Piecewise(until=[1.0], values=values))
     return dataclasses.replace(model, leverage=leverage), dataclasses.replace(model, volatility=scaled)
-
-
-def assert_within_noise(found, expected, error, bias=0.0):
-    assert (abs(np.asarray(found) - expected) < 4 * np.asarray(error) + bias).all(), (found, expected, error)
 
 
 def test_the_leverage_is_log_linear_flat_outside_and_takes_a_knot_into_the_slice_before():
@@ -92,7 +88,7 @@ def test_plain_euler_steps_with_two_stochastic_rates(tmp_path):
         write(tmp_path / "m.toml", model), np.full(5, 5.0), strikes, range(16), 250
     )
     found = jp.price(model, jp.European(strike=strikes, expiry=5.0, is_call=strikes > model.forward(5.0)))
-    assert_within_noise(found, expected, error)
+    assert_within_errors(found, error, expected, cap=0.01 * expected)
 
 
 @pytest.mark.slow
@@ -108,7 +104,7 @@ def test_a_flat_leverage_is_a_scale(model):
     levered, scaled = flat(model)
     options = jp.European(strike=STRIKES, expiry=[[0.5], [3.0]])
     found = jp.evaluate(levered, options)
-    assert_within_noise(found.price, jp.price(scaled, options), found.error, bias=2e-3)
+    assert_price(found, jp.price(scaled, options), cap=0.03)
 
 
 @pytest.mark.slow
@@ -122,7 +118,8 @@ def test_other_products_under_a_flat_leverage():
         jp.Touch(lower=80.0, upper=140.0, expiry=2.0),
     ]:
         found, expected = jp.evaluate(levered, product), jp.evaluate(scaled, product)
-        assert_within_noise(found.price, expected.price, np.hypot(found.error, expected.error), bias=1e-12)
+        error = np.hypot(found.error, expected.error)
+        assert_within_errors(found.price, error, expected.price, cap=0.02 * abs(expected.price), allowance=1e-12)
 
 
 @pytest.mark.slow
@@ -137,11 +134,12 @@ def test_greeks_move_along_the_leverage_and_agree_with_bumps():
 
     for name, step in ("spot", 0.5), ("volatility.sigma", 0.005), ("leverage.values.0.1", 0.02):
         bumped = (price(name, step) - price(name, -step)) / (2 * step)
-        assert_within_noise(greeks.parameters[name], bumped, errors.parameters[name], bias=3e-3 * abs(bumped))
+        size = abs(bumped)
+        assert_within_errors(greeks.parameters[name], errors.parameters[name], bumped, 0.03 * size, 3e-3 * size)
     gamma = (price("spot", 2.0) - 2 * price("spot", 0.0) + price("spot", -2.0)) / 4
-    assert_within_noise(greeks.gamma, gamma, errors.gamma, bias=0.03 * gamma)
+    assert_within_errors(greeks.gamma, errors.gamma, gamma, cap=0.1 * gamma, allowance=0.03 * gamma)
     sooner = float(jp.price(model, dataclasses.replace(option, expiry=172 / 365)))
-    assert_within_noise(greeks.theta, (sooner - price("spot", 0.0)) * 36.5, errors.theta, bias=0.1)
+    assert_within_errors(greeks.theta, errors.theta, (sooner - price("spot", 0.0)) * 36.5, cap=0.2, allowance=0.1)
     assert greeks.parameters["leverage.values.1.0"] == 0
 
     def traced(spot):
@@ -149,7 +147,7 @@ def test_greeks_move_along_the_leverage_and_agree_with_bumps():
 
     value, delta = jax.jit(jax.value_and_grad(traced))(100.0)
     assert_close(value, price("spot", 0.0), rtol=1e-10)
-    assert_within_noise(delta, greeks.delta, errors.delta, bias=1e-3)
+    assert_within_errors(delta, errors.delta, greeks.delta, cap=5e-3, allowance=1e-3)
     with pytest.raises(jp.InputError, match="second"):
         jax.hessian(traced)(100.0)
 

@@ -105,3 +105,17 @@ def test_a_trade_that_is_already_knocked_out_is_worth_its_rebate():
     dead = jp.Barrier(strike=90.0, expiry=1.0, upper=99.9, rebate=2.0)
     assert_close(jp.price(BLACK, dead), 2.0, atol=1e-12)
     assert_close(jp.price(dataclasses.replace(BLACK, spot=99.9), dead, "mc"), 2.0, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["vanilla", pytest.param("levered", marks=slow), pytest.param("contract", marks=slow)])
+def test_a_call_whose_value_lies_beyond_the_highest_paths(kind):
+    """A positive `rho` with a large `sigma` puts 2% of the index's mean on paths that are never drawn."""
+    volatility = jp.Heston(v0=0.005, kappa=0.125, theta=0.0257, sigma=1.62, rho=0.41)
+    model = stress_contracts.hybrid(volatility, rate=0.049, dividend=0.01)
+    call = jp.European(strike=308.0, expiry=13.0)
+    exact = jp.price(model, call)
+    if kind == "levered":
+        model = dataclasses.replace(model, leverage=jp.Leverage(until=[], levels=[[50.0, 200.0]], values=[[1.0, 1.0]]))
+    if kind == "contract":
+        call = jp.Barrier(strike=308.0, expiry=13.0, lower=1e-3, monitoring=6.5)
+    assert_price(jp.evaluate(model, call, jp.MonteCarlo(key=1, paths=2**14, steps=4)), exact, cap=3.0, scores=3)

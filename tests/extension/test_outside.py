@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 import pytest
 import QuantLib as ql
-from support import BLACK, HESTON, assert_close, output, run, write
+from support import BLACK, HESTON, assert_close, assert_within_errors, output, run, write
 
 import jaxpricer as jp
 
@@ -65,7 +65,7 @@ def test_products_take_their_own_columns(tmp_path):
     floors, years = np.array([-0.1, 0.0]), np.array([3, 2])
     calls = jp.black_price(vol=0.2, forward=np.exp(0.03), strike=1 + floors, expiry=1.0)
     expected = [100 - 95 * np.exp(-0.06), *(np.exp(-0.03 * years) * years * (floors + calls))]
-    assert (abs(found["price"].to_numpy() - expected) < 3 * found["error"].to_numpy()).all()
+    assert_within_errors(found["price"], found["error"], expected, cap=0.005 * np.abs(expected), scores=3)
 
 
 def test_a_kind_of_quote_is_read_and_fitted(tmp_path):

@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pytest
 import QuantLib as ql
-from support import assert_close, output, run, write
+from support import assert_close, assert_price, output, run, write
 
 import calibration
 import jaxpricer as jp
@@ -149,7 +149,7 @@ def test_a_long_delivery_matches_simulation():
     model = dataclasses.replace(FX, conventions=jp.Conventions(fx=jp.FxConventions(settlement_days=20)))
     calls = jp.on_dates(model, jp.European, strike=[0.0, 1.4], expiry="10Y")
     simulated = jp.evaluate(model, calls, jp.MonteCarlo(paths=2**18, steps=4))
-    assert (abs(jp.price(model, calls) - simulated.price) < 3 * simulated.error).all()
+    assert_price(simulated, jp.price(model, calls), cap=0.003 * simulated.price, scores=3)
 
 
 SEASONS = [0.994, 0.996, 1.002, 1.004, 1.005, 1.005, 1.0, 1.001, 1.002, 1.001, 0.996, 0.994]
@@ -235,7 +235,7 @@ def test_the_convexity_of_a_long_lag_matches_simulation(volatility):
     model = inflation(lag_months=36, volatility=volatility, domestic=FX.domestic, correlation=correlation)
     caps = jp.on_dates(model, jp.YearOnYearCap, strike=[-0.5, 0.03], start="5Y", expiry="13Y", period=4.0)
     simulated = jp.evaluate(model, caps, jp.MonteCarlo(paths=2**18, steps=8))
-    assert (abs(jp.price(model, caps) - simulated.price) < 3 * simulated.error).all()
+    assert_price(simulated, jp.price(model, caps), cap=0.003 * simulated.price, scores=3)
     legs = caps.unit_legs
     prompt = dataclasses.replace(
         caps, unit_legs=legs._replace(payment=None, weight=legs.weight * np.exp(-0.05 * (legs.payment - legs.expiry)))

@@ -6,7 +6,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 from scipy.integrate import quad
-from support import BLACK, HESTON, HYBRID, assert_close, reference_model
+from support import BLACK, HESTON, HYBRID, assert_close, assert_price, reference_model
 
 import jaxpricer as jp
 from jaxpricer.engines.fourier.tile import Job, value_tile
@@ -112,7 +112,7 @@ def test_mercurio_moreni_freezings_are_near_the_unfrozen_simulation():
     caps = jp.YearOnYearCap(strike=[0.01, 0.03], expiry=5.0)
     simulated = jp.evaluate(model, caps, jp.MonteCarlo(paths=200_000, steps=12))
     for method in "freeze1", "freeze2":
-        assert (abs(jp.price(model, caps, method) - simulated.price) < 4 * simulated.error).all()
+        assert_price(simulated, jp.price(model, caps, method), cap=0.003 * simulated.price)
     assert abs(jp.price(plain, caps) - simulated.price)[0] > 10 * simulated.error[0]
     with pytest.raises(jp.InputError, match="'freeze1', 'freeze2' or 'mc'"):
         jp.price(model, caps)

@@ -61,6 +61,16 @@ def test_a_damaged_program_is_replaced(tracings, tmp_path, damage):
     assert len(tracings) == 2
 
 
+@pytest.mark.parametrize("device", ["cpu", jax.devices("cpu")[0]], ids=["by name", "in particular"])
+def test_programs_are_stored_for_the_default_device_when_the_default_backend_is_another(tracings, monkeypatch, device):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr("jax._src.export._export.default_export_platform", lambda: "cuda")
+    with jax.default_device(device):
+        for _ in range(2):
+            assert new_kernel(tracings)(1.0, np.ones(2))[0][0] == pytest.approx(np.e)
+    assert len(tracings) == 1
+
+
 def test_jax_clears_the_kernels_in_memory(tracings):
     traces.keep_in(None)
     waves = new_kernel(tracings)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_close, reference_model
+from support import assert_close, assert_within_errors, reference_model
 
 import jaxpricer as jp
 from jaxpricer.models.transform import Dates, Resolution
@@ -75,7 +75,12 @@ def test_a_leverage_keeps_monotonicity_convexity_and_the_curves_in_parity(name):
     calls, puts = np.asarray(jp.price(levered, options(jp.European, ratios), jp.MonteCarlo(paths=2**15, steps=4)))
     assert (np.diff(calls) < 0).all()
     assert (np.diff(calls, 2) > 0).all()
-    assert_close(calls - puts, model.discount(5.0) * (model.forward(5.0) - 1.3 * ratios), atol=1e-12)
+    # A surface joins its puts to its calls by parity, so the plain means of other paths are the judge.
+    paths = jp.simulate(levered, [5.0], jp.MonteCarlo(paths=100_000))
+    gains = np.asarray(paths.discount) * (np.asarray(paths.index) - 1.3 * ratios)
+    forwards = model.discount(5.0) * (model.forward(5.0) - 1.3 * ratios)
+    for payoff, expected in (gains, forwards), (gains.clip(0), calls), ((-gains).clip(0), puts):
+        assert_within_errors(*paths.estimate(payoff), expected, cap=2e-3)
 
 
 @every_model()
@@ -92,7 +97,7 @@ def test_transform_agrees_with_simulation(name):
     for kind, payoff in payoffs.items():
         for sign, prices in zip((1, -1), jp.price(model, options(kind, ratios)), strict=True):
             mean, error = paths.estimate(discount * np.maximum(sign * payoff, 0))
-            assert (abs(prices - mean) < 3 * error).all(), (kind, sign)
+            assert_within_errors(mean, error, prices, cap=0.01 * prices.max(), scores=3)
 
 
 @every_model()

@@ -23,6 +23,7 @@ _RARE = 0.08  # the runs' median miss over their largest, below which a few of t
 _UNSEEN_PATHS = 3  # if no path of N pays, then 3 in N may well do so
 _CLEAR = 2.5  # standard errors
 _CLEAR_SHORTFALL = 3.0
+_BEYOND_THE_HIGHEST = 2.0  # a call keeps more of the index on the paths that were missed than on the highest one drawn
 _SMALL_BIAS = 5e-5  # of a trade's scale
 _SMALL_RELATIVE_BIAS = 1e-3
 _MARGIN = 1.2  # on the paths that an error calls for, since that is an estimate too
@@ -34,13 +35,16 @@ class Tail(NamedTuple):
 
     excess: Array
     """The discounted index at the trade's expiry over its true mean, less 1."""
-    value_times_index: Array
-    index_squared: Array
+    slope: Array
+    """The trade's value for each unit of that ratio, on paths that end far above the rest."""
 
     @classmethod
     def of(cls, value: Array, index: Array) -> Self:
         """From the discounted values, and the discounted index over its true mean, with paths along the last axis."""
-        return lax.stop_gradient(cls(index.mean(-1) - 1, (value * index).mean(-1), (index * index).mean(-1)))
+        value, index = lax.stop_gradient((value, index))
+        is_highest = index == index.max(-1, keepdims=True)
+        ratio = abs(value * is_highest).sum(-1) / ((index * is_highest).sum(-1) + 1e-300)
+        return cls(index.mean(-1) - 1, _BEYOND_THE_HIGHEST * ratio)
 
 
 @kernel_result
@@ -115,6 +119,8 @@ class Experiment(Generic[Result, Details]):
     """For the derivatives of a traced call, which are refused without it."""
     true_controls: Values | None = None
     gap: Values | float = 0.0
+    may_pay_unseen: bool = False
+    """Whether a trade that pays nothing on the highest paths drawn might yet pay on higher ones."""
     least_runs: int = 32
     chunk: int = CHUNK
     most_added_steps: int = limits.MOST_ADDED_STEPS
@@ -223,11 +229,10 @@ def _estimate(
     unseen = xp.where(is_rare, _UNSEEN_PATHS * _held(experiment.payments) / paths, 0.0)
     if fine.tail is not None:
         shortfall = abs(fine.tail.excess.mean(0))
-        share = abs(fine.tail.value_times_index.mean(0)) / (fine.tail.index_squared.mean(0) + 1e-300)
         is_short = shortfall > _CLEAR_SHORTFALL * standard_error(fine.tail.excess) + 1e-12
-        unseen += xp.where(
-            is_short, shortfall * xp.where(shortfall > 0.5, xp.maximum(share, experiment.payments), share), 0.0
-        )
+        slope = fine.tail.slope.mean(0)
+        is_blind = (shortfall > 0.5) | (is_rare & experiment.may_pay_unseen)
+        unseen += is_short * shortfall * xp.where(is_blind, xp.maximum(slope, experiment.payments), slope)
     return estimate._replace(unseen=_held(unseen), gap=experiment.gap + xp.zeros(unseen.shape))
 
 

@@ -22,7 +22,7 @@ from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.engines.simulation.time_grid import SOONEST, Density, TimeGrid, on_grid
 from jaxpricer.models import Model
 from jaxpricer.models.hybrid import Hybrid
-from jaxpricer.products import Product
+from jaxpricer.products import Payoff, Product
 from jaxpricer.runtime import kernel
 
 STEPS_TO_A_DATE = 16
@@ -60,7 +60,12 @@ class LegsTask(NamedTuple):
             value = found.paid.sum(0)
             last = trade.expiry_place.max()
             mean = without_score_noise(value.mean(), mean_ratios[last])
-            return Means(mean, control, Tail.of(value, index[last]), Flows._make(each.mean(-1) for each in found))
+            means = Flows._make(each.mean(-1) for each in found)
+            tail = Tail.of(value, index[last])
+            if self.form.payoff in (Payoff.OPTION, Payoff.SWAP):  # these are linear in the far tail
+                grows = (trade.legs.sign > 0) | (self.form.payoff is Payoff.SWAP)
+                tail = tail._replace(slope=lax.stop_gradient(abs(means.unit) * grows).sum())
+            return Means(mean, control, tail, means)
 
         return lax.map(of_trade, self.trades, batch_size=max(_LEGS_AT_ONCE // self.trades.start.shape[1], 1))
 

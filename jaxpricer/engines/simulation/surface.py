@@ -15,7 +15,7 @@ from jaxpricer.engines.accuracy import if_ok, meets, status_of
 from jaxpricer.engines.book import Book, LegValues
 from jaxpricer.engines.simulation import limits
 from jaxpricer.engines.simulation.brownian import Draw
-from jaxpricer.engines.simulation.estimates import Effort, Estimate, Experiment, Means, standard_error
+from jaxpricer.engines.simulation.estimates import Effort, Estimate, Experiment, Means, Tail, standard_error
 from jaxpricer.engines.simulation.flows import Form, tolerance_scales, with_base
 from jaxpricer.engines.simulation.launches import Runs, Task, run_means
 from jaxpricer.engines.simulation.paths import BlockEnd, Carry, Observer, Plan, Simulation, run_paths
@@ -36,6 +36,7 @@ _GRADIENT_CHUNK = 128  # each path carries a derivative for each of the leverage
 _STEPS_IN_A_BLOCK = 4
 _LEAST_YEARS = 3.0  # an earlier expiry is reached in as many steps as this one
 _OPTIONS_AT_ONCE = 1024
+_STEPS_DRIFT = 1e-3  # time steps alone can move the index's mean by this, and dividing by it mends that
 _ROWS = TileSizes(row_cost=8, widths=(8, 16, 64, 256), most_rows=2**30)
 
 
@@ -223,7 +224,8 @@ class SurfaceRun:
 
         def as_means(sums: Sums) -> Means[Array]:
             time_values = self._time_values(model, sums)
-            return Means(unit[None] * (time_values + intrinsic[None]), None, None, time_values)
+            tail = self._tail(sums, abs(unit), x)
+            return Means(unit[None] * (time_values + intrinsic[None]), None, tail, time_values)
 
         def experiment(refinement: int) -> Experiment[Sums, Array]:
             task = self.finer(refinement)._task(model)
@@ -281,6 +283,16 @@ class SurfaceRun:
         """Of shape (runs, legs)."""
         in_rows = sums.time_values(self.log_moneyness(model)[self.layout.legs[0]][None])
         return in_rows.reshape(len(in_rows), -1)[:, self.layout.places] * (np.asarray(self.legs.expiry) > 0)[None]
+
+    def _tail(self, sums: Sums, unit: Array, log_moneyness: Array) -> Tail:
+        """Dividing by the index's mean spreads its shortfall evenly, though it all belongs above the strike."""
+        xp = namespace(sums, unit)
+        excess = (sums.asset - 1)[:, self.layout.places // self.layout.legs.shape[-1]]
+        share = sums.asset_if_exercised.reshape(len(excess), -1)[:, self.layout.places]
+        share_below = xp.where(log_moneyness[None] >= 0, 1 - share, share)
+        is_large = abs(excess.mean(0, keepdims=True)) > _STEPS_DRIFT
+        tail = Tail(is_large * excess, unit[None] * share_below)
+        return lax.stop_gradient(tail) if is_traced(tail) else tail
 
     def _as_legs(self, model: Model, time_value: Array, error: Values, limit: Values | float = np.inf) -> LegValues:
         unit, x = _in_black_terms(model, self.legs)

@@ -67,6 +67,7 @@ class Tile:
             capacity=capacity,
             true_controls=true_controls,
             gap=gap,
+            may_pay_unseen=True,
             most_added_steps=_MOST_STEPS_ON_INSTANTS if self.contracts.is_continuous else MOST_ADDED_STEPS,
         )
 
