@@ -14,7 +14,7 @@ _MESSAGES = pl.Series([None if status is Status.OK else status.message for statu
 
 
 def has_noise(pricer: Pricer, trades: Trades, extras: Extras) -> bool:
-    """Whether any trade may have Greeks with standard errors, or an estimate of its steps' bias."""
+    """Whether any trade may have Greeks with errors, or an estimate of its steps' bias."""
     simulates_greeks = pricer.simulates and extras is Extras.GREEKS
     return simulates_greeks or any(isinstance(product, Contract) for _, product in trades.products)
 
@@ -22,7 +22,7 @@ def has_noise(pricer: Pricer, trades: Trades, extras: Extras) -> bool:
 def compute(pricer: Pricer, trades: Trades, extras: Extras, with_noise: bool | None = None) -> pl.DataFrame:
     """A row for each trade. What has no value is null.
 
-    `with_noise` adds each Greek's standard error, or a contract's `step_bias`; by default, as `has_noise` says.
+    `with_noise` adds each Greek's error, or a contract's `step_bias`; by default, as `has_noise` says.
     """
     vol_columns = ["implied_vol"] if extras is Extras.IMPLIED_VOL else []
     greek_columns = pricer.greek_columns() if extras is Extras.GREEKS else []
