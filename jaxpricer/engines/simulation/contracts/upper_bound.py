@@ -1,7 +1,7 @@
 """How much more than a policy the best exercise could be worth, by the duality of Rogers (2002).
 
 Foresight of a whole path, less any martingale, is worth at least the right itself. The martingale here is the
-regression's value less its mean over branches that leave the path at each block, as in Andersen and Broadie (2004).
+regression's value less its mean over branches that leave the path on each date, as in Andersen and Broadie (2004).
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from jaxpricer.engines.simulation.contracts.events import ContractCarry, Contrac
 from jaxpricer.engines.simulation.contracts.exercise import ExercisePolicy, decider_sign, hedge_gains
 from jaxpricer.engines.simulation.estimates import standard_error
 from jaxpricer.engines.simulation.launches import Runs, run_means, traced_run_means
-from jaxpricer.engines.simulation.paths import BlockEnd, Simulation, run_paths
+from jaxpricer.engines.simulation.paths import BlockEnd, Carry, Simulation, run_paths
 
 _PATHS = 2**15
 _RUNS = 16
@@ -26,7 +26,7 @@ _STREAM = 3
 
 
 class _Account(NamedTuple):
-    """For each trade and path, discounted, less the martingale, and signed so that whoever decides wants more."""
+    """For each trade and trunk, discounted, less the martingale, and signed so that whoever decides wants more."""
 
     paid: Array
     best: Array
@@ -34,11 +34,16 @@ class _Account(NamedTuple):
     by_policy: Array
     has_exercised: Array
     hedges: Array
-    """Against the next block's shocks, which take most of the noise out of the mean over the branches."""
+    """For each branch, against the next block's shocks. They take most of the noise out of the mean over branches."""
+    gains: Array
+    """Of the hedges since the last date, as a mean over the branches."""
 
 
 class _Branching(ContractObserver[_Account, None]):
-    """The first few paths are trunks, and at each block all the others start again from one of those."""
+    """The first few paths are trunks, and on each date all the others start again from one of those.
+
+    Between dates the regression is poorer, since it does not see what was fixed, so there it only gives hedges.
+    """
 
     def __init__(self, simulation: Simulation, timetable: Timetable, policies: ExercisePolicy) -> None:
         super().__init__(simulation, timetable)
@@ -47,8 +52,8 @@ class _Branching(ContractObserver[_Account, None]):
 
     def open_account(self, zero: Array) -> _Account:
         trunks = _by_branch(zero)[:, 0]
-        hedges = jnp.zeros((len(trunks), self.policies.hedge_count, trunks.shape[1]))
-        return _Account(paid=trunks, best=trunks - np.inf, by_policy=trunks, has_exercised=trunks > 0, hedges=hedges)
+        hedges = jnp.zeros((len(zero), self.policies.hedge_count, zero.shape[1]))
+        return _Account(trunks, trunks - np.inf, trunks, has_exercised=trunks > 0, hedges=hedges, gains=trunks)
 
     def settle(self, account: _Account, seen: Observed) -> tuple[_Account, None]:
         policies = jax.tree.map(lambda field: field[:, seen.end.number], self.policies)
@@ -56,30 +61,38 @@ class _Branching(ContractObserver[_Account, None]):
         exercises = seen.may_exercise & (decision.exercises > 0)
         discount = self.sign * seen.market.discount[None]
         remaining = jnp.where(exercises, seen.exercise, decision.value_held)
-        mean = _by_branch(discount * (seen.pays + remaining)).mean(1)
-        mean -= (account.hedges * _by_branch(hedge_gains(seen.end.shocks, self.contracts)).mean(1)[None]).sum(1)
+        gains = (account.hedges * hedge_gains(seen.end.shocks, self.contracts)[None]).sum(1)
+        gains = account.gains + _by_branch(gains).mean(1)
+        mean = _by_branch(discount * (seen.pays + remaining)).mean(1) - gains
         remaining, exercise, exercises, may_exercise = (
             _by_branch(each)[:, 0]
             for each in (discount * remaining, discount * seen.exercise, exercises, seen.may_exercise)
         )
-        paid = account.paid + mean - remaining  # the trunk's payment, less the martingale's change
-        best = jnp.where(may_exercise, jnp.maximum(account.best, paid + exercise), account.best)
-        by_policy = jnp.where(account.has_exercised, account.by_policy, paid + jnp.where(exercises, exercise, 0.0))
-        hedges = _by_branch(discount[None] * decision.hedges)[:, :, 0]
-        return _Account(paid, best, by_policy, account.has_exercised | exercises, hedges), None
+        is_date = (seen.numbers >= 0).any()
+        # The trunk's payment, less the martingale's change.
+        paid = account.paid + jnp.where(is_date, mean - remaining, 0.0)
+        return _Account(
+            paid=paid,
+            best=jnp.where(may_exercise, jnp.maximum(account.best, paid + exercise), account.best),
+            by_policy=jnp.where(account.has_exercised, account.by_policy, paid + jnp.where(exercises, exercise, 0.0)),
+            has_exercised=account.has_exercised | exercises,
+            hedges=discount[None] * decision.hedges,
+            gains=jnp.where(is_date, 0.0, gains),
+        ), None
 
     def after_block(self, carry: ContractCarry[_Account], end: BlockEnd) -> tuple[ContractCarry[_Account], None]:
         carry, _ = super().after_block(carry, end)
-        paths = len(end.weight)
+        log_index, account = carry.block_memory
+        is_date = (self.numbers[:, end.number] >= 0).any()
 
         def from_trunks(values: Array) -> Array:
-            if values.shape[-1:] != (paths,):
+            if values.shape[-1:] != end.weight.shape:
                 return values
             branches = _by_branch(values)
-            return jnp.broadcast_to(branches[..., :1, :], branches.shape).reshape(values.shape)
+            return jnp.where(is_date, branches[..., :1, :], branches).reshape(values.shape)
 
-        state, memory = jax.tree.map(from_trunks, (carry.state, carry.step_memory))
-        return carry._replace(state=state, step_memory=memory), None
+        state, memory, hedges = jax.tree.map(from_trunks, (carry.state, carry.step_memory, account.hedges))
+        return Carry(state, memory, (log_index, account._replace(hedges=hedges))), None
 
 
 def _by_branch(values: Array) -> Array:

@@ -117,9 +117,8 @@ class _Valuer(ContractObserver[_Account, None]):
             is_kept = (seen.numbers % self.stride == 0) | (seen.numbers == self.dates.shape[1] - 1)
             is_allowed &= is_kept[:, None]
         exercised = jnp.where(is_allowed, account.is_alive * decision.exercises, 0.0)
-        gains = (account.hedges * hedge_gains(end.shocks, self.contracts)[None]).sum(1) * lax.stop_gradient(end.weight)[
-            None
-        ]
+        gains = (account.hedges * hedge_gains(end.shocks, self.contracts)[None]).sum(1)
+        gains *= lax.stop_gradient(end.weight)[None]
         value = account.value + exercised * seen.exercise * (seen.market.discount * end.weight)[None] - gains
         is_alive = account.is_alive - exercised
         hedges = decision.hedges * (is_alive * lax.stop_gradient(seen.market.discount)[None])[:, None]
