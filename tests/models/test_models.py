@@ -112,7 +112,7 @@ def test_mercurio_moreni_freezings_are_near_the_unfrozen_simulation():
     caps = jp.YearOnYearCap(strike=[0.01, 0.03], expiry=5.0)
     simulated = jp.evaluate(model, caps, jp.MonteCarlo(paths=200_000, steps=12))
     for method in "freeze1", "freeze2":
-        assert_price(simulated, jp.price(model, caps, method), cap=0.003 * simulated.price)
+        assert_price(simulated, jp.price(model, caps, method), cap=2e-5, allowance=0.003 * simulated.price)
     assert abs(jp.price(plain, caps) - simulated.price)[0] > 10 * simulated.error[0]
     with pytest.raises(jp.InputError, match="'freeze1', 'freeze2' or 'mc'"):
         jp.price(model, caps)

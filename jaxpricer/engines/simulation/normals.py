@@ -94,7 +94,14 @@ def _reversed(bits: Array) -> Array:
 
 
 def _normal(bits: Array) -> Array:
-    """The quantile, by Giles's (2011) polynomials. XLA's own has a logarithm that a CPU cannot take in vectors."""
+    """Compiled even where `jit` is off, since single precision would round otherwise and so give other paths."""
+    with jax.disable_jit(False):
+        return _quantile(bits)
+
+
+@jax.jit
+def _quantile(bits: Array) -> Array:
+    """By Giles's (2011) polynomials. XLA's own has a logarithm that a CPU cannot take in vectors."""
     centred = ((bits >> 8).astype(jnp.int32) * 2 - (2**24 - 1)).astype(jnp.float32) * 2.0**-24
     w = -jnp.log((1 - centred) * (1 + centred))
     ratio = jnp.where(w < 5, polynomial(w - 2.5, _CENTRE), polynomial(jnp.sqrt(w) - 3, _TAIL))
