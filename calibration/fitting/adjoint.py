@@ -49,13 +49,13 @@ class _Problem:
         return residuals_at(self.structure, inputs._replace(model=model, fast_vols=fast_vols), point)
 
 
-@kernel(Work.INTRICATE)
+@kernel(Work.INTRICATE, purpose="the fit's derivatives")
 def _jacobian(problem: _Problem, inputs: Inputs, place: Values) -> tuple[Array, Array]:
     """With the residuals."""
     return jax.jacfwd(lambda place: (problem.residuals(inputs, place),) * 2, has_aux=True)(place)
 
 
-@kernel(Work.INTRICATE)
+@kernel(Work.INTRICATE, purpose="the fit's derivatives")
 def _jacobian_and_slope(problem: _Problem, inputs: Inputs, place: Values, direction: Values) -> tuple[Array, Array]:
     return jax.jvp(jax.jacfwd(lambda place: problem.residuals(inputs, place)), (place,), (direction,))
 

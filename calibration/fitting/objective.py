@@ -5,6 +5,7 @@ Rows are the quotes, then any swap rates, then the penalties, then the wall that
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -32,6 +33,7 @@ from jaxpricer.verbs import Pricer
 
 _SWAP_WEIGHT = 3000.0  # in volatility points for a unit of rate, so that 1 bp of rate costs 30 of volatility
 _RETRACTION_HALVINGS = 16
+_MOST_SLOPES_WHEN_SHORT = 2048
 WALL_MARGIN = 0.015
 """Free correlations are steered back once a pivot of their matrix falls below this."""
 
@@ -79,7 +81,13 @@ def residuals_at(structure: Structure, inputs: Inputs, point: Array) -> Array:
     return jnp.concatenate(rows)
 
 
-@kernel(Work.INTRICATE)
+def _is_short(structure: Structure, inputs: Inputs, starts: np.ndarray, _: int) -> bool:
+    """A descent is one call, so it cannot change to full code on the way."""
+    work = math.prod(starts.shape) * inputs.target.shape[0]
+    return structure.optimiser is None and work <= _MOST_SLOPES_WHEN_SHORT
+
+
+@kernel(Work.INTRICATE, purpose="the fit", is_light=_is_short)
 def descend(structure: Structure, inputs: Inputs, starts: np.ndarray, max_iterations: int) -> Outcome:
     """From each of the starts, along the first axis."""
 

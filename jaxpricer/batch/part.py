@@ -12,6 +12,7 @@ from jaxpricer.engines import Method
 from jaxpricer.files import results
 from jaxpricer.files.tables import Table, write_table
 from jaxpricer.files.trades import Trades, trades_from
+from jaxpricer.runtime.effort import full_code_only
 from jaxpricer.verbs import Pricer
 
 
@@ -62,9 +63,9 @@ class Part:
             no_trades = dataclasses.replace(trades, products=[], faults=[])
             empty = results.compute(Pricer(self.scenarios.model, self.method), no_trades, extras, self.with_noise)
             return empty.with_columns(status=pl.lit(Status.INVALID_MODEL.name.lower()), reason=pl.lit(str(error)))
-        return results.compute(
-            Pricer(model, self.method, self.tolerance, in_batch=True), trades, extras, self.with_noise
-        )
+        pricer = Pricer(model, self.method, self.tolerance, in_batch=True)
+        with full_code_only():  # so that a resumed run gives the same bits
+            return results.compute(pricer, trades, extras, self.with_noise)
 
 
 def _total(label: str, found: pl.DataFrame) -> Total:

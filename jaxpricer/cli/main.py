@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
@@ -173,4 +174,6 @@ def main() -> None:
     # Importing and tracing make many objects and little garbage, so fewer collections save seconds.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+    os.environ.setdefault("JAXPRICER_COMPILE", "quick")  # a command seldom runs a kernel often enough to repay more
+    terminal.announce_waits()
     build()(prog_name="jaxpricer")

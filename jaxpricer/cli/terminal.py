@@ -3,6 +3,7 @@
 import contextlib
 import re
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING
 import typer
 
 from jaxpricer.core.errors import InputError, PricingError
+from jaxpricer.runtime.waiting import longest_wait
 
 if TYPE_CHECKING:
     import polars as pl
@@ -18,7 +20,12 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _MOST_ROWS = 1000
 _PADDING = 3
 _ROW_NUMBER_WIDTH = 8
+_SECONDS_TO_THE_FIRST_LINE = 2
 _SECONDS_BETWEEN_LINES = 5
+_LONG_WAIT_SECONDS = 0.7
+_MOMENT_SECONDS = 0.2
+
+_announces_waits = False
 
 
 def plain(text: object) -> str:
@@ -44,31 +51,82 @@ def exit_codes() -> Iterator[None]:
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
 
 
+def announce_waits() -> None:
+    """From now on, a wait is named even while no progress is made. It is for a process that is the command's own."""
+    global _announces_waits
+    _announces_waits = True
+
+
 @contextlib.contextmanager
 def progress(description: str) -> Iterator[Callable[..., None]]:
     """Yields `tell(text, done=None, total=None)`. Away from a terminal it writes a line every few seconds."""
     if not sys.stderr.isatty():
-        last = time.monotonic()
-
-        def write(text: str, done: float | None = None, total: float | None = None) -> None:
-            nonlocal last
-            if time.monotonic() - last > _SECONDS_BETWEEN_LINES:
-                last = time.monotonic()
-                say(f"{description}: {text}")
-
-        yield write
+        lines = _ProgressLines(description)
+        with _every_moment(lines.write_if_due):
+            yield lines.tell
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn(20), TimeElapsedColumn()
+    text_column = TextColumn("{task.description}{task.fields[wait]}", markup=False)
+    columns = SpinnerColumn(), text_column, BarColumn(20), TimeElapsedColumn()
     with Progress(*columns, console=Console(stderr=True), transient=True) as display:
-        task = display.add_task(description, total=None)
+        task = display.add_task(description, total=None, wait="")
 
         def update(text: str, done: float | None = None, total: float | None = None) -> None:
             display.update(task, description=plain(text), completed=done, total=total)
 
-        yield update
+        def show_wait() -> None:
+            reason = _long_wait()
+            display.update(task, wait="" if reason is None else f": {reason}")
+
+        with _every_moment(show_wait):
+            yield update
+
+
+class _ProgressLines:
+    def __init__(self, description: str) -> None:
+        self.description = description
+        self.text: str | None = None
+        self.written: str | None = None
+        self.due = time.monotonic() + (_SECONDS_TO_THE_FIRST_LINE if _announces_waits else _SECONDS_BETWEEN_LINES)
+
+    def tell(self, text: str, done: float | None = None, total: float | None = None) -> None:
+        self.text = text
+        self.write_if_due()
+
+    def write_if_due(self) -> None:
+        text = _long_wait() or self.text
+        if text is not None and text != self.written and time.monotonic() > self.due:
+            self.due = time.monotonic() + _SECONDS_BETWEEN_LINES
+            self.written = text
+            say(f"{self.description}: {text}")
+
+
+def _long_wait() -> str | None:
+    """A kernel that the cache holds is ready before it would be named."""
+    wait = longest_wait()
+    return wait.reason if wait is not None and time.monotonic() - wait.began > _LONG_WAIT_SECONDS else None
+
+
+@contextlib.contextmanager
+def _every_moment(act: Callable[[], None]) -> Iterator[None]:
+    if not _announces_waits:
+        yield
+        return
+    is_over = threading.Event()
+
+    def repeat() -> None:
+        while not is_over.wait(_MOMENT_SECONDS):
+            act()
+
+    thread = threading.Thread(target=repeat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        thread.join()
 
 
 def show(frame: "pl.DataFrame") -> None:

@@ -9,8 +9,8 @@ import dataclasses
 import functools
 import operator
 import textwrap
-from collections.abc import Callable, Iterable
-from typing import TypeVar, dataclass_transform
+from collections.abc import Callable, Iterable, Iterator
+from typing import ClassVar, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -21,12 +21,16 @@ from jaxpricer.core.ranges import as_flags, as_numbers, as_rows
 from jaxpricer.core.types import Values
 
 _LINE_WIDTH = 100
+_OUR_PACKAGES = {"jaxpricer", "calibration"}
 
 
 # mypy is not told that they are frozen, because it would then forget that inherited fields are converted.
 @dataclass_transform(kw_only_default=True, field_specifiers=(number, flag, static, part))
 class Node(abc.ABC):  # noqa: B024  (its subclasses declare the abstract methods)
     """Subclasses are frozen, keyword-only dataclasses, and pytrees. Only their constructors check values."""
+
+    needs_concrete_knots: ClassVar[bool] = False
+    """Whether the knots of its piecewise parts must stay numbers inside a kernel."""
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
@@ -127,6 +131,23 @@ def with_fields(node: SomeNode, **changes: object) -> SomeNode:
     """As `dataclasses.replace`, but unchecked."""
     fields = {field.name: getattr(node, field.name) for field in fields_of(node)}
     return unchecked(type(node), **(fields | changes))
+
+
+def node_classes(node: Node) -> Iterator[type[Node]]:
+    """Its own, and those of all its parts."""
+    pending = [jax.tree.structure(node)]
+    for structure in pending:
+        pending += structure.children()
+        if (data := structure.node_data()) is not None and issubclass(data[0], Node):
+            yield data[0]
+
+
+def is_built_in(node: Node) -> bool:
+    """Whether no part is of a user's class. Those are given their terms as they are, and never padded or traced."""
+    if "_is_built_in" not in vars(node):
+        packages = {cls.__module__.partition(".")[0] for cls in node_classes(node)}
+        vars(node)["_is_built_in"] = packages <= _OUR_PACKAGES
+    return vars(node)["_is_built_in"]
 
 
 def in_range(tree: object) -> Values | np.bool_:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array
 
 from jaxpricer.core.errors import InputError
 from jaxpricer.core.fields import number, static
-from jaxpricer.core.node import Node
+from jaxpricer.core.node import Node, with_fields
 from jaxpricer.core.ranges import POSITIVE, as_numbers, check_increasing, check_length
 from jaxpricer.core.types import ArrayLike, Numbers, Times, Values, is_traced, namespace
 
@@ -29,11 +30,24 @@ class Pieces(Node):
             check_increasing("until", knots)
         self._store("until", tuple(knots.tolist()))
 
+    def _knots(self) -> Values:
+        return np.array(self.until, float)
+
+
+class TracedPieces(Pieces):
+    """What stands for `Pieces` inside a kernel. Its `until` are places in `all_knots`."""
+
+    all_knots: Array
+
+    def _knots(self) -> Values:
+        return jnp.asarray(self.all_knots)[np.array(self.until, int)]
+
 
 class Piecewise(Pieces):
     """A parameter that is `values[i]` up to `until[i]` years, and its last value from then on.
 
-    The knots are structure, like an array's shape: new values compile nothing, and new knots compile once.
+    An eager call compiles nothing for new values, nor for new knots that are as many as before. To `jax.jit` the knots
+    are structure, like an array's shape.
 
     Args:
         until: The knots, in years, increasing. A knot belongs to the piece that it ends.
@@ -55,15 +69,20 @@ class Piecewise(Pieces):
 TimeDependent: TypeAlias = ArrayLike | Piecewise
 
 
-def knots_of(tree: object) -> np.ndarray:
+def knots_of(tree: object) -> Values:
     """The times at which any parameter in the tree changes."""
     leaves = jax.tree.leaves(tree, is_leaf=lambda item: isinstance(item, Pieces))
-    return np.unique([knot for leaf in leaves if isinstance(leaf, Pieces) for knot in leaf.until])
+    pieces = [leaf for leaf in leaves if isinstance(leaf, Pieces)]
+    until = np.unique([knot for each in pieces for knot in each.until])
+    if len(until) and isinstance(pieces[0], TracedPieces):
+        return with_fields(pieces[0], until=until)._knots()
+    return until
 
 
-def piece_at(until: tuple[float, ...], time: Values | float) -> Values:
+def piece_at(knots: Values, time: Values | float) -> Values:
     """The number of the piece that holds each time."""
-    return namespace(time).asarray(sum((knot < time for knot in until), np.zeros(np.shape(time), int)))
+    xp = namespace(knots, time)
+    return (xp.expand_dims(knots, tuple(range(np.ndim(time)))) < xp.asarray(time)[..., None]).sum(-1)
 
 
 def value_at(parameter: TimeDependent, time: Values | float) -> Array:
@@ -71,11 +90,20 @@ def value_at(parameter: TimeDependent, time: Values | float) -> Array:
     xp = namespace(parameter, time)
     if not isinstance(parameter, Piecewise):
         return xp.broadcast_to(parameter, np.shape(time))
-    return xp.asarray(parameter.values)[piece_at(parameter.until, time)]
+    return xp.asarray(parameter.values)[piece_at(parameter._knots(), time)]
 
 
-def on_pieces(parameter: TimeDependent, knots: np.ndarray, piece: Values) -> Array:
+def on_pieces(parameter: TimeDependent, knots: Values, piece: Values) -> Array:
     """A parameter's value on the numbered pieces between `knots`, which include its own."""
     if not isinstance(parameter, Piecewise):
         return jnp.broadcast_to(jnp.asarray(parameter), np.shape(piece))
-    return jnp.asarray(value_at(parameter, np.append(knots, np.inf)))[piece]
+    if len(knots) == len(parameter.until):
+        return jnp.asarray(parameter.values)[piece]
+    return jnp.asarray(value_at(parameter, namespace(knots).append(knots, np.inf)))[piece]
+
+
+def with_values(parameter: TimeDependent, change: Callable[[Array], Array]) -> TimeDependent:
+    """The parameter with each of its values changed, on the same knots."""
+    if isinstance(parameter, Piecewise):
+        return with_fields(parameter, values=change(parameter.values))
+    return change(parameter)  # type: ignore[arg-type]

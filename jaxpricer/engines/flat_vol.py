@@ -99,7 +99,7 @@ def flat_vol(book: Book, legs: LegValues) -> FlatVol:
     return FlatVol._make(result.reshape(book.shape[:-1]) for result in OptionRows.of_legs(book, legs).flat_vol())
 
 
-@kernel()
+@kernel(purpose="implied volatilities")
 def _solve(rows: OptionRows) -> FlatVol:
     formula, time_value, x, unit, error, term = rows
     root_time = safe_sqrt(term)

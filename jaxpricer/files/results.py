@@ -1,14 +1,19 @@
 """A table of trades with its results beside it."""
 
+import functools
+
 import numpy as np
 import polars as pl
 
 from jaxpricer.core.status import Status
+from jaxpricer.engines.accuracy import Valuation
 from jaxpricer.engines.engine import Extras
 from jaxpricer.files.trades import Trades
 from jaxpricer.products import Contract
+from jaxpricer.runtime import beside_compilation
 from jaxpricer.verbs import Pricer
 
+_MOST_TRADES_VALUED_TWICE = 2000
 _WORDS = pl.Series([status.name.lower() for status in Status])
 _MESSAGES = pl.Series([None if status is Status.OK else status.message for status in Status])
 
@@ -34,8 +39,7 @@ def compute(pricer: Pricer, trades: Trades, extras: Extras, with_noise: bool | N
         name: np.full(count, np.nan) for name in ("price", "error", *vol_columns, *greek_columns, *noise_columns)
     }
     status = np.full(count, Status.INVALID_TRADE.value)
-    for rows, product in trades.products:
-        result = pricer.value(product, extras)
+    for (rows, _), result in zip(trades.products, _valuations(pricer, trades, extras), strict=True):
         for name, values in {"price": result.price, "error": result.error, **result.columns}.items():
             if name in numbers:
                 numbers[name][rows] = values
@@ -47,6 +51,15 @@ def compute(pricer: Pricer, trades: Trades, extras: Extras, with_noise: bool | N
     columns = {name: pl.Series(values + 0.0, nan_to_null=True) for name, values in numbers.items()}
     frame = pl.DataFrame({**columns, "status": _WORDS[status], "reason": reason})
     return frame.select("price", *vol_columns, "error", "status", *greek_columns, *noise_columns, "reason")
+
+
+def _valuations(pricer: Pricer, trades: Trades, extras: Extras) -> list[Valuation]:
+    """While one product's kernels compile, a second core compiles those of the last ones that are quick to value."""
+    products = [product for _, product in trades.products]
+    is_small = not pricer.simulates and len(trades.table) <= _MOST_TRADES_VALUED_TWICE
+    ahead = [product for product in products[:0:-1] if is_small and not isinstance(product, Contract)]
+    with beside_compilation(*(functools.partial(pricer.value, product, extras) for product in ahead), helps=False):
+        return [pricer.value(product, extras) for product in products]
 
 
 def beside(inputs: pl.DataFrame, outputs: pl.DataFrame) -> pl.DataFrame:

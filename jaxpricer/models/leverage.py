@@ -85,7 +85,7 @@ class Leverage(Pieces):
         def table(rows: tuple[Array, ...]) -> Array:
             return xp.log(xp.stack([row[np.minimum(np.arange(width), len(row) - 1)] for row in rows]))
 
-        return Slices(self.until, table(self.levels), table(self.values))
+        return Slices(self._knots(), table(self.levels), table(self.values))
 
 
 @jax.jit
@@ -97,7 +97,7 @@ def _values_at(leverage: Leverage, times: Array, levels: Array) -> Array:
 class Slices(NamedTuple):
     """A short row repeats its last entry."""
 
-    until: tuple[float, ...]
+    until: Values
     log_levels: Array
     log_values: Array
 

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpricer.runtime.effort import tuned_for_cpu
+
 # pi/2 in three parts; the first two are short, so their multiples are exact for |x| < 1e6.
 _HALF_PI_HEAD = 1.5707963267341256
 _HALF_PI_MIDDLE = 6.077100506303966e-11
@@ -74,7 +76,7 @@ def _polynomial_arctan2(y: Array, x: Array) -> Array:
 @jax.jit
 def cis(x: Array) -> Array:
     """`exp(i x)`, to a few ulps for |x| < 1e6 and to the rounding of `x` beyond."""
-    return lax.platform_dependent(x, cpu=_polynomial_cis, default=lambda x: lax.complex(jnp.cos(x), jnp.sin(x)))
+    return tuned_for_cpu(x, tuned=_polynomial_cis, plain=lambda x: lax.complex(jnp.cos(x), jnp.sin(x)))
 
 
 @cis.defjvp
@@ -87,7 +89,7 @@ def _cis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
 @jax.jit
 def log(x: Array) -> Array:
     """The natural logarithm of a real number."""
-    return lax.platform_dependent(x, cpu=_polynomial_log, default=jnp.log)
+    return tuned_for_cpu(x, tuned=_polynomial_log, plain=jnp.log)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
@@ -96,4 +98,4 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 @jax.jit
 def arctan2(y: Array, x: Array) -> Array:
     """The angle of a finite point. Callers supply the derivative."""
-    return lax.platform_dependent(y, x, cpu=_polynomial_arctan2, default=jnp.arctan2)
+    return tuned_for_cpu(y, x, tuned=_polynomial_arctan2, plain=jnp.arctan2)

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxpricer.core.types import Values
 from jaxpricer.numerics.elementary import cis
 from jaxpricer.numerics.special import scale_by
+from jaxpricer.runtime.effort import tuned_for_cpu
 from jaxpricer.runtime.fusion import materialise
 
 GROUP = 16
@@ -75,7 +76,7 @@ def _by_horner(coefficients: Array, angle: Array, first: Array) -> Array:
 def _by_the_fastest(coefficients: Array, angle: Array, first: Array) -> Array:
     if angle.shape[-1] < _HORNER_FROM:
         return _by_matrix(coefficients, angle, first)
-    return lax.platform_dependent(coefficients, angle, first, cpu=_by_horner, default=_by_matrix)
+    return tuned_for_cpu(coefficients, angle, first, tuned=_by_horner, plain=_by_matrix)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))

@@ -2,8 +2,8 @@ from . import devices as devices
 from . import sources as sources
 from .atomic import atomic_path as atomic_path
 from .atomic import write_text as write_text
+from .beside import beside_compilation as beside_compilation
 from .compiling import Kernel as Kernel
-from .compiling import Work as Work
-from .compiling import beside_compilation as beside_compilation
 from .compiling import kernel as kernel
+from .effort import Work as Work
 from .traces import kernel_result as kernel_result

@@ -44,31 +44,36 @@ def pretraced(
     function: Callable[..., Result], shapes: Sequence[jax.ShapeDtypeStruct], signature: object
 ) -> Callable[..., Result]:
     """`function`, or its stored program. The signature must hold all that decides the program, but for the source."""
-    path = _path_for(signature)
+    packages = {"jaxpricer"}
+    path = _path_for(signature, packages)
     if path is None:
         return function
     program = _load(path)
     if program is None:
         platforms = ["cpu"] if devices.platform() == "cpu" else None  # an accelerator is always the default backend
         program = jax.export.export(jax.jit(function), platforms=platforms)(*shapes).serialize()
-        _save(program, path)
+        if all(map(sources.is_unchanged, packages)):
+            _save(program, path)
     # A new program goes through its stored form too, so that JAX's cache sees the same one in every process.
     return jax.export.deserialize(program).call
+
+
+def is_stored(signature: object) -> bool:
+    path = _path_for(signature, {"jaxpricer"})
+    return path is not None and path.exists()
 
 
 class _Undescribed(Exception):
     """Something whose behaviour the source digests do not cover, such as a user's subclass or optimiser."""
 
 
-def _path_for(signature: object) -> Path | None:
+def _path_for(signature: object, packages: set[str]) -> Path | None:
+    """Adds the packages whose code it uses."""
     if _folder is None:
         return None
-    packages = {"jaxpricer"}
     try:
         description = _describe(signature, packages)
     except _Undescribed:
-        return None
-    if not all(map(sources.is_unchanged, packages)):
         return None
     digests = [sources.digest_at_import(package) for package in sorted(packages)]
     versions = [jax.__version__, jaxlib.__version__, np.__version__, devices.platform()]

@@ -9,9 +9,9 @@ from scipy.integrate import quad
 from support import BLACK, HESTON, HYBRID, assert_close, assert_price, reference_model
 
 import jaxpricer as jp
-from jaxpricer.engines.fourier.tile import Job, value_tile
+from jaxpricer.engines.fourier.tile import FixedClaim, Job, value_tile
 from jaxpricer.models.volatility.variance import roots
-from jaxpricer.products import Legs, Payoff
+from jaxpricer.products import Legs
 
 
 @pytest.mark.parametrize(
@@ -84,9 +84,9 @@ def test_the_program_does_not_grow_with_the_number_of_pieces():
         pieces = jp.Piecewise(until=np.arange(1.0, count), values=np.full(count, 0.3))
         model = dataclasses.replace(HYBRID, volatility=dataclasses.replace(HESTON.volatility, sigma=pieces))
         legs = Legs(None, np.ones(1), *np.ones((4, 1, 8)))
-        return str(jax.make_jaxpr(value_tile.function)(Job(Payoff.OPTION, 0, jp.Cosine()), model, legs, 1e-6)).count(
-            " = "
-        )
+        return str(
+            jax.make_jaxpr(value_tile.function)(Job(FixedClaim(False, 0), False, jp.Cosine()), model, legs, 1e-6)
+        ).count(" = ")
 
     assert size(60) <= 1.02 * size(6)
 

@@ -69,7 +69,7 @@ def _back_through_leverage(solution: LeverageSolution, gradient: Mapping[str, fl
     def through_forwards(model: Model) -> Array:
         return (by_log_strike * run.log_moneyness(model)).sum()
 
-    direct = parameters(run.model_gradient(model, FIT_KEY, _PATHS, by_time_value))
+    direct = run.model_gradient(model, FIT_KEY, _PATHS, by_time_value)
     indirect = parameters(jax.device_get(jax.jit(jax.grad(through_forwards))(model)))
     return FitRisk(by_vol, by_log_strike, {name: float(direct[name] + indirect[name]) for name in held})
 

@@ -31,7 +31,7 @@ _SHRINKING_PANELS = np.append(0.0, 4.0 ** np.arange(-11, 1))
 _DEVIATIONS_FROM_THE_DRIFT = np.array([-8.0, -3.0, 0.0, 3.0, 8.0])
 
 
-@kernel()
+@kernel(purpose="barriers in closed form")
 def prices(model: Hybrid, trades: BarrierContract) -> dict[str, Array]:
     """The "price" and "error" of flat trades, for a unit of notional."""
 
@@ -42,7 +42,7 @@ def prices(model: Hybrid, trades: BarrierContract) -> dict[str, Array]:
     return lax.map(of_trade, trades, batch_size=_AT_ONCE)
 
 
-@kernel()
+@kernel(purpose="barriers in closed form")
 def prices_and_greeks(model: Hybrid, trades: BarrierContract) -> dict[str, Array]:
     """The same, with a column for each Greek."""
 

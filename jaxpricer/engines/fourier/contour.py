@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.core.ranges import check_count
-from jaxpricer.engines.fourier.settings import LEAST_POINTS, Answer, Fourier, Request
+from jaxpricer.engines.fourier.settings import LEAST_POINTS, Answer, Fourier, Request, choose
 from jaxpricer.models.transform.solution import Line, Moment, Transform
 from jaxpricer.numerics import loops, special
 from jaxpricer.numerics.special import abs_squared, reciprocal, scale_by
@@ -69,16 +69,13 @@ class Contour(Fourier):
         error = _trapezoid_error(*lax.stop_gradient((terms, integrand)), step)
 
         # The residues of the poles at 0 and 1 turn the integral into a call or a put.
-        if request.is_digital:
-            is_call = origin > 0
-            value = jnp.where(is_call, value, -value)
-        else:
-            ends = jnp.exp(line.ends.log.real)
-            is_between = (origin > 0) & (origin < 1)
-            is_call = jnp.where(is_between, fixed_x >= 0, origin > 1)
-            residue = jnp.where(is_between, jnp.where(is_call, ends[:, 1:], ends[:, :1] * jnp.exp(x)), 0.0)
-            value += residue
-            error += lax.stop_gradient(residue * (1e-15 + line.ends.error.sum(1)[:, None]))
+        ends = jnp.exp(line.ends.log.real)
+        is_between = (origin > 0) & (origin < 1)
+        is_call = choose(request.is_digital, origin > 0, jnp.where(is_between, fixed_x >= 0, origin > 1))
+        residue = jnp.where(is_between, jnp.where(is_call, ends[:, 1:], ends[:, :1] * jnp.exp(x)), 0.0)
+        residue = choose(request.is_digital, 0.0, residue)
+        value = choose(request.is_digital, jnp.where(is_call, value, -value), value + residue)
+        error += lax.stop_gradient(residue * (1e-15 + line.ends.error.sum(1)[:, None]))
         return Answer(value, is_call, error, ~path.decays & (transform.shortfall is not None), line.ends)
 
 
@@ -102,7 +99,7 @@ class _Hyperbola(NamedTuple):
     """Where it crosses the real axis."""
     scale: Array
     """The distance over which the integrand changes there."""
-    is_digital: bool
+    is_digital: Array | float
 
     def integrand(self, t: Array, angle: Array, x: Array) -> _Integrand:
         lean = self.scale * jnp.sin(angle)
@@ -110,9 +107,8 @@ class _Hyperbola(NamedTuple):
         s = lax.complex(self.origin + lean * (1 - jnp.cosh(t)), rise * jnp.sinh(t))
         velocity = lax.complex(rise * jnp.cosh(t), lean * jnp.sinh(t))
         moment = self.line.at(s)
-        if self.is_digital:
-            return _Integrand(moment.log - scale_by(s, x), velocity * reciprocal(s), moment)
-        return _Integrand(moment.log + scale_by(1 - s, x), velocity * reciprocal(s * (s - 1)), moment)
+        exponent = moment.log + scale_by(choose(self.is_digital, -s, 1 - s), x)
+        return _Integrand(exponent, velocity * reciprocal(choose(self.is_digital, s, s * (s - 1))), moment)
 
     def best_path(self, x: Array) -> _Path:
         """The angle on which the integrand dies first without a hump, where it does, and whether it does at all."""

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.core.ranges import POSITIVE, as_numbers, check_count
-from jaxpricer.engines.fourier.settings import LEAST_POINTS, Answer, Fourier, Request
+from jaxpricer.engines.fourier.settings import LEAST_POINTS, Answer, Fourier, Request, choose
 from jaxpricer.models.transform.solution import Line, Transform
 from jaxpricer.numerics import elementary, loops
 from jaxpricer.numerics.fourier_sum import fourier_sum
@@ -87,23 +87,22 @@ class Cosine(Fourier):
         is_call = x >= 0
         series_error = total.tail + total.noise
         range_error = support.error + _ROUNDING + line.ends.error.sum(1, keepdims=True) / 2
-        if request.is_digital:
-            value = mass / 2 + jnp.where(is_call, 1.0, -1.0) * total.value
-            error = jnp.broadcast_to(series_error + range_error, x.shape)
-        else:
-            # The series is the mean of the lesser of index and strike, but for its images a range away.
-            root_strike = jnp.exp(x / 2)
-            strike = mass * root_strike**2
-            images = 1 / (1 + jnp.exp(width / 2))
-            value = jnp.where(is_call, mean, strike) - images * (mean + strike) - root_strike * total.value
-            root_strike, growth = lax.stop_gradient((root_strike, mean / mass))
-            error = root_strike * series_error + jnp.maximum(growth, root_strike**2) * range_error
+        digital = mass / 2 + jnp.where(is_call, 1.0, -1.0) * total.value
+        # An option's series is the mean of the lesser of index and strike, but for its images a range away.
+        root_strike = jnp.exp(x / 2)
+        strike = mass * root_strike**2
+        images = 1 / (1 + jnp.exp(width / 2))
+        option = jnp.where(is_call, mean, strike) - images * (mean + strike) - root_strike * total.value
+        root_strike, growth = lax.stop_gradient((root_strike, mean / mass))
+        option_error = root_strike * series_error + jnp.maximum(growth, root_strike**2) * range_error
+        value = choose(request.is_digital, digital, option)
+        error = choose(request.is_digital, jnp.broadcast_to(series_error + range_error, x.shape), option_error)
         return Answer(jnp.where(is_outside, 0.0, value), is_call, error, total.diverged, line.ends)
 
 
-def _origin(request: Request) -> float:
+def _origin(request: Request) -> Array:
     """The real part of `s`. A digital's tolerance is absolute, which leaves no room for damping."""
-    return 0.0 if request.is_digital else 0.5
+    return choose(request.is_digital, 0.0, 0.5)
 
 
 class _Support(NamedTuple):
@@ -120,8 +119,9 @@ def _support(transform: Transform, request: Request) -> _Support:
     origin = _origin(request)
     tail_error = request.aim / 4
     # With damping the last moments are the mass and the mean, which are finite when no higher one is.
-    shares = np.append(_MOMENT_SHARES[:-1], 0.0) if origin else _MOMENT_SHARES
-    distance = origin + np.append(_FARTHEST_BELOW * shares, _FARTHEST_ABOVE * shares)[None] / request.deviation[:, None]
+    shares = choose(request.is_digital, _MOMENT_SHARES, np.append(_MOMENT_SHARES[:-1], 0.0))
+    reaches = jnp.append(_FARTHEST_BELOW * shares, _FARTHEST_ABOVE * shares)
+    distance = origin + reaches[None] / request.deviation[:, None]
     side = np.repeat([-1, 1], len(shares))[None]
     bounds = transform.bound(fusion_barrier(origin + side * distance))
     by_side = (len(bounds), 2, -1)
@@ -162,8 +162,8 @@ class _Series(NamedTuple):
         last, grows = self._last_usable(k, ceiling)
         is_used = total.is_open & (k <= last)
 
-        payoff_weight = self.spacing / math.pi / (u if request.is_digital else u * u + 0.25)
-        phase = moment.log.imag - math.pi / 2 if request.is_digital else moment.log.imag
+        payoff_weight = self.spacing / math.pi / choose(request.is_digital, u, u * u + 0.25)
+        phase = moment.log.imag - choose(request.is_digital, math.pi / 2, 0.0)
         size = jnp.where(is_used, modulus, 0.0) * jnp.exp(-moment.rebound) * payoff_weight
         coefficients = materialise(scale_by(elementary.cis(phase), size))
 

@@ -16,7 +16,7 @@ from jaxpricer.products import Legs
 from jaxpricer.runtime import kernel
 
 
-@kernel()
+@kernel(purpose="the density")
 def density_tile(job: Job, model: Model, legs: Legs, tolerance: Array) -> LegValues:
     """For digital puts: the undiscounted slope of each in its strike, as the value."""
 

@@ -45,7 +45,7 @@ def _pick(tree: Result, index: np.ndarray | int | None) -> Result:
     return jax.tree.map(lambda field: field[index], tree)
 
 
-@kernel(on_all_devices=True)
+@kernel(purpose="prices for every device", is_light=False, on_all_devices=True)
 def _one_round(function: TileKernel[Result], job: Job, model: Model, tiles: Legs, tolerance: Array) -> Result:
     def on_one_device(model: Model, tile: Legs, tolerance: Array) -> Result:
         return _pick(function(job, model, _pick(tile, 0), tolerance), None)

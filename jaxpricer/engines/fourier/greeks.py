@@ -16,11 +16,12 @@ from jaxpricer.core.status import Status
 from jaxpricer.core.types import nan_where
 from jaxpricer.engines.book import LegValues
 from jaxpricer.engines.bumps import NAMED_GREEKS
+from jaxpricer.engines.fourier.settings import choose
 from jaxpricer.engines.fourier.tile import CurveReadings, Job, value_on_curves
 from jaxpricer.models import Model, describe_parameters, with_unchecked_parameters
 from jaxpricer.models.names import parameters
 from jaxpricer.models.transform import Solver
-from jaxpricer.products import Legs, Payoff
+from jaxpricer.products import Legs
 from jaxpricer.runtime import Work, kernel, kernel_result
 
 _SMALL_MOVE = 0.01  # of a number's own size
@@ -83,7 +84,7 @@ def _work(job: Job, model: Model, *_: object) -> Work:
     return Work.ORDINARY if model.solver(job.settings.approximation) is Solver.CLOSED_FORM else Work.INTRICATE
 
 
-@kernel(_work)
+@kernel(_work, purpose="the Greeks")
 def greek_tile(job: Job, model: Model, legs: Legs, tolerance: Array) -> LegGreeks:
     routes = Routes.of(model)
     curves = CurveReadings.of(model, legs)
@@ -113,7 +114,7 @@ def greek_tile(job: Job, model: Model, legs: Legs, tolerance: Array) -> LegGreek
     price = found.value * one_or_nan
 
     is_pending = False if legs.start is None else legs.start[:, None] > 0
-    in_start_forward = jnp.where(is_pending, job.tilt * price - derivatives.log_forward, 0.0)
+    in_start_forward = jnp.where(is_pending, job.claim.tilt * price - derivatives.log_forward, 0.0)
     by_reading = CurveReadings(discount=price, growth=derivatives.log_forward, start_growth=in_start_forward)
     from_curves = _curve_greeks(model, legs, routes, by_reading, derivatives.parameters)
 
@@ -123,7 +124,7 @@ def greek_tile(job: Job, model: Model, legs: Legs, tolerance: Array) -> LegGreek
         "gamma": jnp.where(is_pending, 0 * price, 2 * derivatives.variance) / spot**2,
         "vega": derivatives.vol,
         "volga": derivatives_in_vol.vol,
-        "vanna": jnp.where(is_pending, job.tilt * derivatives.vol, derivatives_in_vol.log_forward) / spot,
+        "vanna": jnp.where(is_pending, job.claim.tilt * derivatives.vol, derivatives_in_vol.log_forward) / spot,
         "theta": from_curves.theta + (derivatives.time if model.has_theta else jnp.nan),
         "rho_domestic": from_curves.rho_domestic,
         "rho_foreign": from_curves.rho_foreign,
@@ -142,7 +143,7 @@ def _is_unsure(
     sizes = jnp.stack([values[name] for name in Routes.of(model).through_transform])
     from_parameters = abs(error_derivatives.parameters * sizes[:, None, None]).max(0)
     from_time = abs(error_derivatives.time * legs.expiry[:, None])
-    scale = abs(found.unit) * (1 if job.payoff is Payoff.DIGITAL else jnp.maximum(jnp.exp(found.log_moneyness), 1))
+    scale = abs(found.unit) * choose(job.claim.is_digital, 1.0, jnp.maximum(jnp.exp(found.log_moneyness), 1))
     return ~(_SMALL_MOVE * jnp.maximum(from_parameters, from_time) <= tolerance * scale)
 
 

@@ -1,5 +1,6 @@
 """Running a kernel over a book: in one traced computation, or eagerly, where failures are tried again."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -10,19 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpricer.core.node import is_built_in
 from jaxpricer.core.types import is_traced
 from jaxpricer.engines import accuracy
 from jaxpricer.engines.book import Book
 from jaxpricer.engines.fourier import devices, refinement
 from jaxpricer.engines.fourier.contour import Contour
 from jaxpricer.engines.fourier.settings import Fourier
-from jaxpricer.engines.fourier.tile import SMALL_TILE, Job
+from jaxpricer.engines.fourier.tile import SMALL_TILE, Claim, FixedClaim, Job, value_tile
 from jaxpricer.engines.tiling import Layout, TileSizes, arrange
 from jaxpricer.models import Model
 from jaxpricer.models.transform import Solver
 from jaxpricer.products import Legs, Payoff
+from jaxpricer.runtime.beside import beside_compilation
 from jaxpricer.runtime.compiling import as_jax_arrays, spin_until_ready
 from jaxpricer.runtime.devices import work_sizes
+from jaxpricer.runtime.effort import starts_quickly
 
 _CLOSED_FORM = TileSizes(row_cost=150, rows=(4, 10, 20, 40), widths=(8, 32, 256, 2048))
 _CLOSED_FORM_IN_BATCH = _CLOSED_FORM._replace(rows=(20,), widths=(8, 256, 1024))  # fewer, so that few compile
@@ -61,14 +65,15 @@ class FourierRun(Generic[Result]):
         self.model = model.undated()
         self.book = book
         self.ladder = ladder
-        self.job = Job(book.payoff, book.tilt, first, smooth)
+        self.job = Job(self._claim(), book.payoff is Payoff.SWAP, first, smooth)
         self.in_batch = in_batch
         self.reversible = reversible
         default = accuracy.fourier_tolerance(book.payoff, model.solver(ladder.approximation))
         self.tolerance = cast(Array, default if tolerance is None else tolerance)
         if self.is_eager:  # the first attempt is queued at once
             self.layout, tiles = book.tiled(self._sizes(first))
-            self.tile_results = self._run(self.job, tiles)
+            with self._tracing_the_fallback_meanwhile():
+                self.tile_results = self._run(self.job, tiles)
 
     def prices_if_all_ok(self) -> Array | None:
         """The trades' values from the first attempt, gathered while it runs; or None if they need more work."""
@@ -99,6 +104,24 @@ class FourierRun(Generic[Result]):
             also = wants_more(results) if wants_more and may_gain else False
             accuracy.retry_misses(results, functools.partial(self._retry, settings), also)
         return results
+
+    def _claim(self) -> Claim | FixedClaim:
+        is_digital = self.book.payoff is Payoff.DIGITAL
+        if self.is_eager and is_built_in(self.model):
+            return Claim(float(is_digital), float(self.book.tilt))
+        return FixedClaim(is_digital, self.book.tilt)
+
+    def _tracing_the_fallback_meanwhile(self) -> contextlib.AbstractContextManager[None]:
+        """A second core does that for nothing while the first attempt compiles. For Greeks it would take longer."""
+        fallback = self.ladder.fallback
+        if fallback is None or self.function is not value_tile or not starts_quickly():
+            return contextlib.nullcontext()
+
+        def trace() -> None:
+            tile = jax.tree.map(lambda field: field[0], self.book.tiled(self._sizes(fallback))[1])
+            value_tile.trace_ahead(dataclasses.replace(self.job, settings=fallback), self.model, tile, self.tolerance)
+
+        return beside_compilation(trace, helps=False)
 
     def _sizes(self, settings: Fourier) -> TileSizes:
         solver = self.model.solver(settings.approximation)

@@ -4,10 +4,12 @@ import abc
 import dataclasses
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxpricer.core.errors import unknown
 from jaxpricer.core.ranges import check_count
+from jaxpricer.core.types import Values
 from jaxpricer.models.transform import Moment, Resolution, Transform
 
 APPROXIMATIONS = ("expansion", "h1hw", "proxy", "freeze1", "freeze2")
@@ -20,7 +22,7 @@ class Request(NamedTuple):
 
     x: Array
     """Rows of log strikes, relative to the ratio of the forwards."""
-    is_digital: bool
+    is_digital: Array | float
     deviation: Array
     """Roughly, that of each row's log. Never zero."""
     wanted: Array
@@ -31,6 +33,13 @@ class Request(NamedTuple):
     """Second derivatives must be accurate too."""
     reversible: bool
     """Reverse-mode derivatives may be asked for."""
+
+
+def choose(flag: Array | float, if_set: Values | float, otherwise: Values | float) -> Array:
+    """By a part of the payoff, which may be data or be known as the program is traced."""
+    if isinstance(flag, Array):
+        return jnp.where(flag != 0, if_set, otherwise)
+    return jnp.asarray(if_set if flag else otherwise)
 
 
 class Answer(NamedTuple):

@@ -14,13 +14,13 @@ from jaxpricer.core.status import Status
 from jaxpricer.core.types import nan_where
 from jaxpricer.engines.accuracy import status_of
 from jaxpricer.engines.book import LegValues
-from jaxpricer.engines.fourier.settings import Answer, Fourier, Request
+from jaxpricer.engines.fourier.settings import Answer, Fourier, Request, choose
 from jaxpricer.models import Model
 from jaxpricer.models.names import check_single
 from jaxpricer.models.transform import Dates, Solver, Transform
 from jaxpricer.numerics import black, elementary, loops
 from jaxpricer.numerics.special import safe_sqrt
-from jaxpricer.products import Legs, Payoff
+from jaxpricer.products import Legs
 from jaxpricer.runtime import Work, kernel
 from jaxpricer.runtime.fusion import fusion_barrier, materialise
 
@@ -36,13 +36,34 @@ _GREEKS_AIM = 0.005
 _HIGHEST_AIMS = {Solver.CLOSED_FORM: math.inf, Solver.EXPANSION: 1e-7, Solver.PDE: 5e-10}
 
 
+class Claim(NamedTuple):
+    """What tells an option's payoff from another's, as numbers, so that one program serves them all."""
+
+    is_digital: Array | float
+    tilt: Array | float
+    """1 if the payoff is multiplied by the reference, and otherwise 0."""
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Job:
-    """The structure of a computation on tiles."""
+class FixedClaim:
+    """The same as structure: for a traced call, and for a user's model, whose transform may branch on the tilt."""
 
-    payoff: Payoff
+    is_digital: bool
     tilt: int
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["claim"],
+    meta_fields=["is_swap", "settings", "smooth", "reversible", "fallback"],
+)
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """What is computed on tiles."""
+
+    claim: Claim | FixedClaim
+    is_swap: bool
     settings: Fourier
     smooth: bool = False
     """Second derivatives must be accurate too, and the error keeps its derivatives, by which theirs are judged."""
@@ -78,7 +99,7 @@ def _work(job: Job, model: Model, legs: Legs, _: Array) -> Work:
     return Work.SMALL if is_small and solver is Solver.CLOSED_FORM else Work.ORDINARY
 
 
-@kernel(_work)
+@kernel(_work, purpose="the model's Fourier prices")
 def value_tile(job: Job, model: Model, legs: Legs, tolerance: Array) -> LegValues:
     """The dates have an entry for each row, and the other terms a row of entries."""
     return value_on_curves(job, model, legs, tolerance, CurveReadings.of(model, legs))
@@ -104,13 +125,13 @@ def value_on_curves(
         is_covered &= model.covers(start)
         reference = jnp.where(is_pending[:, None], spot * jnp.exp(curves.start_growth)[:, None], reference)
     forward = spot / reference * jnp.exp(curves.growth[:, None])
-    annuity = legs.weight * jnp.exp(curves.discount)[:, None] * (reference if job.tilt else 1.0)
+    annuity = legs.weight * jnp.exp(curves.discount)[:, None] * choose(job.claim.tilt, reference, 1.0)
     moneyness = legs.strike / forward
     x = fusion_barrier(elementary.log(jnp.where(legs.strike > 0, moneyness, _NEVER_REACHED)))
 
-    size = annuity if job.payoff is Payoff.DIGITAL else annuity * forward
+    size = annuity * choose(job.claim.is_digital, 1.0, forward)
 
-    dates = Dates(start, legs.expiry, job.tilt, legs.payment, is_delivered=legs.spot_date is not None)
+    dates = Dates(start, legs.expiry, job.claim.tilt, legs.payment, is_delivered=legs.spot_date is not None)
 
     def attempt(settings: Fourier) -> _Attempt:
         transform = model.transform(dates, settings)
@@ -166,23 +187,23 @@ def _attempt(
     is_certain = lax.stop_gradient(transform.variance) < _NO_VARIANCE
     request = Request(
         x=strikes.x,
-        is_digital=job.payoff is Payoff.DIGITAL,
+        is_digital=job.claim.is_digital,
         deviation=lax.stop_gradient(jnp.sqrt(jnp.where(is_certain, 1.0, transform.variance))),
         wanted=~is_certain & is_valid,
         aim=aim,
         smooth=job.smooth,
         reversible=job.reversible,
     )
-    answer = _invert(job.payoff, settings, transform, request)
+    answer = _invert(job.is_swap, settings, transform, request)
 
     # With two dates the underlying's mean is not the ratio of the forwards, and the strike is measured from the mean.
     log_ends = answer.ends.log.real
     mass = jnp.exp(log_ends[:, :1])
     mean = jnp.exp(log_ends[:, 1:])
     x = strikes.x - (log_ends[:, 1:] - log_ends[:, :1])
-    whole = mass if request.is_digital else mean
-    no_time_value = is_certain[:, None] | (job.payoff is Payoff.SWAP)
-    option = _wanted_side(job.payoff, answer, strikes.sign, x, mass * strikes.moneyness, whole, no_time_value)
+    whole = choose(request.is_digital, mass, mean)
+    no_time_value = is_certain[:, None] | job.is_swap
+    option = _wanted_side(job, answer, strikes.sign, x, mass * strikes.moneyness, whole, no_time_value)
     is_accurate = materialise(option.error <= tolerance * option.tolerance_scale)
     exploded = answer.ends.exploded.any(1, keepdims=True)
     return _Attempt(option.value, option.time_value, option.error, whole, x, is_accurate, exploded, answer.diverged)
@@ -200,21 +221,19 @@ def _or_else(first: _Attempt, is_wanted: Array, second: Callable[[], _Attempt]) 
     return lax.cond(loops.anywhere(is_missed), mended, lambda: first)
 
 
-def _invert(payoff: Payoff, settings: Fourier, transform: Transform, request: Request) -> Answer:
+def _invert(is_swap: bool, settings: Fourier, transform: Transform, request: Request) -> Answer:
     """A swap needs only the transform's ends, and a normal transform has Black's formula."""
-    if payoff is not Payoff.SWAP and not transform.is_normal:
+    if not is_swap and not transform.is_normal:
         return settings.invert(transform, request)
     zero = jnp.zeros_like(request.x)
     never = jnp.zeros(request.x.shape, bool)
     ends = transform.line(zero[:, 0], zero[:, 0] + 1).ends
-    if payoff is Payoff.SWAP:
+    if is_swap:
         return Answer(zero, never, zero, never, ends)
     x = request.x - (ends.log[:, 1:] - ends.log[:, :1]).real
     terms = x, safe_sqrt(transform.variance)[:, None], jnp.where(x >= 0, 1.0, -1.0)
-    if request.is_digital:
-        value = black.digital(*terms) * jnp.exp(ends.log[:, :1].real)
-    else:
-        value = black.price(*terms) * jnp.exp(ends.log[:, 1:].real)
+    digital = black.digital(*terms) * jnp.exp(ends.log[:, :1].real)
+    value = choose(request.is_digital, digital, black.price(*terms) * jnp.exp(ends.log[:, 1:].real))
     # An error in the variance moves a price in the wings by its square distance from the money.
     deviation = request.deviation[:, None]
     relative_error = transform.at(lax.complex(0 * deviation, 1 / deviation)).error + 4e-15
@@ -229,7 +248,7 @@ class _Option(NamedTuple):
 
 
 def _wanted_side(
-    payoff: Payoff, answer: Answer, sign: Array, x: Array, strike: Array, whole: Array, no_time_value: Array
+    job: Job, answer: Answer, sign: Array, x: Array, strike: Array, whole: Array, no_time_value: Array
 ) -> _Option:
     """The call or put that was asked for, by parity from whichever the inversion gave.
 
@@ -239,17 +258,13 @@ def _wanted_side(
     is_above = (x > 0) | ((x == 0) & is_call)
     wants_out = is_call == is_above
     gave_out = answer.is_call == is_above
-    if payoff is Payoff.DIGITAL:
-        scale = whole
-        time_value = jnp.where(gave_out, answer.value, whole - answer.value)
-        intrinsic = jnp.where(wants_out, 0.0, whole)
-        direction = jnp.where(wants_out, 1.0, -1.0)
-    else:
-        scale = jnp.maximum(whole, strike)
-        parity = whole - strike
-        time_value = answer.value + jnp.where(gave_out, 0.0, jnp.where(is_above, parity, -parity))
-        intrinsic = jnp.where(wants_out & (payoff is not Payoff.SWAP), 0.0, sign * parity)
-        direction = jnp.ones(())
+    is_digital = job.claim.is_digital
+    parity = whole - strike
+    scale = choose(is_digital, whole, jnp.maximum(whole, strike))
+    other_side = choose(is_digital, whole - answer.value, answer.value + jnp.where(is_above, parity, -parity))
+    time_value = jnp.where(gave_out, answer.value, other_side)
+    intrinsic = jnp.where(wants_out & (not job.is_swap), 0.0, choose(is_digital, whole, sign * parity))
+    direction = choose(is_digital, jnp.where(wants_out, 1.0, -1.0), 1.0)
     not_negative = time_value - lax.stop_gradient(jnp.minimum(time_value, 0))
     time_value = fusion_barrier(jnp.where(no_time_value, 0.0, not_negative))
     # The forward's own error reaches a value in full only through parity.

@@ -51,7 +51,7 @@ class OptionGreeks(NamedTuple):
     """A row for each of the model's numbers, in its order."""
 
 
-@kernel()
+@kernel(purpose="options on rates")
 def value_options(job: Job, model: Model, options: SwapOptions, tolerance: Array) -> OptionValues:
     """For flat options. The tolerance is relative to the notional."""
     check_single(model)
@@ -60,7 +60,7 @@ def value_options(job: Job, model: Model, options: SwapOptions, tolerance: Array
     return jax.vmap(lambda option: _value(job, currency, is_valid, option, tolerance))(options)
 
 
-@kernel()
+@kernel(purpose="options on rates")
 def greeks_of_options(job: Job, model: Model, options: SwapOptions, tolerance: Array) -> OptionGreeks:
     """Each option's gradient in reverse, which costs the same however many pillars the curve has."""
     check_single(model)

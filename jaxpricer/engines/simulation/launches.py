@@ -217,7 +217,7 @@ def _on_chunk(task: Task[Result], draw: Draw) -> Result:
     return task.on_chunk(draw)
 
 
-@kernel()
+@kernel(purpose="the simulation", is_light=False)
 def _launch(task: Task[Result], sequence: Sequence, lanes: _Lanes, chunks: int | Array, stride: int | Array) -> Result:
     """The sum of each lane's chunks' means. Reverse mode takes each chunk again, so its memory does not grow."""
 
@@ -237,7 +237,7 @@ def _launch(task: Task[Result], sequence: Sequence, lanes: _Lanes, chunks: int |
     return jax.tree.map(lambda each: each[None], of_lane(_Lanes(lanes.key[0], lanes.first_chunk[0])))
 
 
-@kernel(on_all_devices=True)
+@kernel(purpose="the simulation", is_light=False, on_all_devices=True)
 def _launch_on_all_devices(
     task: Task[Result], sequence: Sequence, lanes: _Lanes, chunks: int | Array, stride: int | Array
 ) -> Result:

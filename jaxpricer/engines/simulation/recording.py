@@ -44,7 +44,7 @@ class _Width(int):
     __slots__ = ()
 
 
-@kernel()
+@kernel(purpose="the simulation", is_light=False)
 def _record(
     simulation: Simulation, blocks: Values, no_points: np.ndarray, key: Values, no_paths: np.ndarray, width: _Width
 ) -> Observation:

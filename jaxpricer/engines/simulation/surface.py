@@ -25,6 +25,7 @@ from jaxpricer.engines.tiling import Layout, TileSizes, arrange
 from jaxpricer.models import Model
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.models.hybrid.dynamics import HybridDynamics, State
+from jaxpricer.models.names import parameters
 from jaxpricer.products import Legs, Payoff
 from jaxpricer.runtime import kernel_result
 
@@ -145,7 +146,7 @@ class _LeverageJacobianTask(NamedTuple):
 
 
 class _ModelGradientTask(NamedTuple):
-    """The derivatives of the time values' sum with some amounts, in each of the model's leaves, by reverse mode."""
+    """The derivatives of the time values' sum with some amounts, in each of the model's parameters, by reverse mode."""
 
     simulation: Simulation
     deliveries: Values | None
@@ -153,12 +154,12 @@ class _ModelGradientTask(NamedTuple):
     log_moneyness: Values
     amounts: Values
 
-    def on_chunk(self, draw: Draw) -> list[Array]:
+    def on_chunk(self, draw: Draw) -> dict[str, Array]:
         def total(model: Model) -> Array:
             task = SurfaceTask(self.simulation._replace(model=model), self.deliveries, self.blocks, self.log_moneyness)
             return (self.amounts * task.on_chunk(draw).time_values(self.log_moneyness)).sum()
 
-        return jax.tree.leaves(jax.grad(total)(self.simulation.model))
+        return parameters(jax.grad(total)(self.simulation.model))
 
 
 class Jacobian(NamedTuple):
@@ -266,14 +267,13 @@ class SurfaceRun:
         in_rows = Jacobian(sign[..., None] * (asset_change - strike[..., None] * cash_change), -sign * strike * cash)
         return Jacobian._make(field.reshape(-1, *field.shape[2:])[self.layout.places] for field in in_rows)
 
-    def model_gradient(self, model: Model, key: int, paths: int, amounts: np.ndarray) -> Model:
+    def model_gradient(self, model: Model, key: int, paths: int, amounts: np.ndarray) -> dict[str, Array]:
         """Of the sum of the legs' time values with these amounts, at fixed moneyness."""
         in_rows = np.zeros(self.layout.legs[0].shape)
         in_rows.flat[self.layout.places] = amounts
         simulation, *others = self._task(model)
         task = _ModelGradientTask._make([simulation.with_plan(capacity=int(self.grid.steps.max())), *others, in_rows])
-        leaves = [each[0] for each in _in_one_run(task, key, paths, _CHUNK)]
-        return jax.tree.unflatten(jax.tree.structure(model.undated()), leaves)
+        return {name: slope[0] for name, slope in _in_one_run(task, key, paths, _CHUNK).items()}
 
     def _task(self, model: Model) -> SurfaceTask:
         rows = self.log_moneyness(model)[self.layout.legs[0]]

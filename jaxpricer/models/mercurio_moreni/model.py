@@ -44,6 +44,7 @@ class MercurioMoreni(MarketParameters):
     """
 
     kind: ClassVar[str] = "mercurio_moreni"
+    needs_concrete_knots: ClassVar[bool] = True
     has_theta: ClassVar[bool] = False
 
     def check(self) -> None:

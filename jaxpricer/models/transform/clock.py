@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxpricer.core.piecewise import TimeDependent, on_pieces
-from jaxpricer.core.types import Values
+from jaxpricer.core.types import Values, namespace
 
 
 class Dates(NamedTuple):
@@ -16,7 +16,7 @@ class Dates(NamedTuple):
     start: Array | None
     """None if the payoff depends on the index at `expiry` alone."""
     expiry: Array
-    tilt: int
+    tilt: int | Array
     """1 if the payoff is multiplied by the index at the start, and otherwise 0."""
     payment: Array | None = None
     """Whose forward measure is meant, if not the expiry's. Only a model that `has_gaussian_rates` is given one."""
@@ -31,7 +31,7 @@ class Dates(NamedTuple):
 class Clock(NamedTuple):
     """The time to each row's expiry, cut at the knots and at its start. Later segments may have no length."""
 
-    knots: np.ndarray
+    knots: Values
     end: Array
     length: Array
     piece: Array
@@ -40,10 +40,11 @@ class Clock(NamedTuple):
     """The exponent of `z1`, a linear polynomial in `s`, which is zero after the start."""
 
     @classmethod
-    def cut(cls, dates: Dates, knots: np.ndarray) -> Self:
-        marks = np.concatenate([[-np.inf], knots, [np.inf]])[:, None]
+    def cut(cls, dates: Dates, knots: Values) -> Self:
+        xp = namespace(knots)
+        marks = xp.concatenate([np.array([-np.inf]), knots, np.array([np.inf])])[:, None]
         # A date on a knot moves with the piece before it, which is where it goes as time passes.
-        edges = jnp.where(dates.expiry[None] <= marks, dates.expiry[None], np.clip(marks, 0, 1e300))
+        edges = jnp.where(dates.expiry[None] <= marks, dates.expiry[None], xp.clip(marks, 0, 1e300))
         piece = jnp.broadcast_to(np.arange(len(knots) + 1)[:, None], edges[1:].shape)
         is_before_start = jnp.zeros(piece.shape)
         if dates.start is not None:

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpricer.core.fields import number
 from jaxpricer.core.node import with_fields
-from jaxpricer.core.piecewise import Piecewise, value_at
+from jaxpricer.core.piecewise import Piecewise, value_at, with_values
 from jaxpricer.core.ranges import NON_NEGATIVE
 from jaxpricer.core.types import ArrayLike, Values
 from jaxpricer.models.dynamics import Scales
@@ -53,7 +52,7 @@ class Constant(Volatility):
         return problem.transform(rates_part._replace(value=rates_part.value + own_part))
 
     def raised_by(self, bump: Array) -> Self:
-        return with_fields(self, sigma=jax.tree.map(lambda sigma: sigma + bump, self.sigma))
+        return with_fields(self, sigma=with_values(self.sigma, lambda sigma: sigma + bump))
 
     def initial_state(self) -> Array:
         return value_at(self.sigma, 0.0)

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpricer.core.fields import CORRELATION_SEARCH, Role, Search, number
 from jaxpricer.core.node import with_fields
-from jaxpricer.core.piecewise import Piecewise, value_at
+from jaxpricer.core.piecewise import Piecewise, value_at, with_values
 from jaxpricer.core.ranges import CORRELATION, NON_NEGATIVE
 from jaxpricer.core.types import ArrayLike, Numbers, Values, namespace
 from jaxpricer.models.dynamics import Scales
@@ -138,7 +137,7 @@ class SchobelZhu(Volatility):
         ]
 
     def mixed(self, mixing: float) -> Self:
-        return with_fields(self, sigma=jax.tree.map(lambda sigma: sigma * mixing, self.sigma))
+        return with_fields(self, sigma=with_values(self.sigma, lambda sigma: sigma * mixing))
 
 
 class _Exponent(NamedTuple):

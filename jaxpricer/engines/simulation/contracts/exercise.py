@@ -216,7 +216,7 @@ class _Later(NamedTuple):
     curvature: Array
 
 
-@kernel()
+@kernel(purpose="the regression for exercise", is_light=False)
 def _fitted(simulation: Simulation, timetable: Timetable, draw: Draw) -> ExercisePolicy:
     simulation, timetable = lax.stop_gradient((simulation, timetable))
     dispersion = _DISPERSION * jnp.asarray(simulation.grid.deviation)

@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import ClassVar, Self
 
-import jax
-
 from jaxpricer.core.fields import CORRELATION_SEARCH, Role, Search, number
 from jaxpricer.core.node import with_fields
-from jaxpricer.core.piecewise import Piecewise
+from jaxpricer.core.piecewise import Piecewise, with_values
 from jaxpricer.core.ranges import CORRELATION, NON_NEGATIVE
 from jaxpricer.core.types import ArrayLike
 from jaxpricer.models.transform import Problem, Transform
@@ -87,4 +85,4 @@ class Heston(Variance, Volatility):
         ]
 
     def mixed(self, mixing: float) -> Self:
-        return with_fields(self, sigma=jax.tree.map(lambda sigma: sigma * mixing, self.sigma))
+        return with_fields(self, sigma=with_values(self.sigma, lambda sigma: sigma * mixing))

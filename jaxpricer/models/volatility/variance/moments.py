@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxpricer.core.piecewise import knots_of, on_pieces
-from jaxpricer.core.types import Values
+from jaxpricer.core.types import Values, namespace
 from jaxpricer.models.volatility.variance.process import Variance
 from jaxpricer.numerics import loops
 from jaxpricer.numerics.special import decay_integral, safe_sqrt
@@ -44,7 +44,8 @@ def pieces_of(variance: Variance) -> Piece:
     parameters = variance.kappa, variance.theta, variance.sigma
     knots = knots_of(parameters)
     values = [on_pieces(parameter, knots, np.arange(len(knots) + 1)) for parameter in parameters]
-    return Piece(np.append(0.0, knots), np.diff(knots, prepend=0.0, append=1e300), *values)
+    xp = namespace(knots)
+    return Piece(xp.append(0.0, knots), xp.diff(knots, prepend=0.0, append=1e300), *values)
 
 
 def moments(variance: Variance, time: Array) -> VarianceMoments:
@@ -58,7 +59,7 @@ def moments(variance: Variance, time: Array) -> VarianceMoments:
         return _advance(earlier, piece, piece.length), earlier
 
     # The last piece never ends, and nothing is wanted of its end.
-    _, at_beginnings = loops.scan(through, today, pieces._replace(length=np.append(pieces.length[:-1], 0.0)))
+    _, at_beginnings = loops.scan(through, today, pieces._replace(length=jnp.append(pieces.length[:-1], 0.0)))
     holder = jnp.searchsorted(pieces.begin[1:], time, method="compare_all")
     earlier, piece = jax.tree.map(lambda field: jnp.take(field, holder, mode="clip"), (at_beginnings, pieces))
     return _advance(earlier, piece, piece.time_spent(time))
