@@ -5,6 +5,7 @@ import pytest
 
 import jaxpricer as jp
 
+os.environ.setdefault("JAXPRICER_COMPILE", "quick")  # the other scripts of CI run on full code
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

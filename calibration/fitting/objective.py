@@ -198,13 +198,23 @@ class Objective:
         self, starts: np.ndarray, adjustments: Adjustments, max_iterations: int, penalty: Penalty | None = None
     ) -> "Descent":
         """The outcome of the best start."""
+        count = len(self.quotes)
+        fast_vols, size = self.padded_vols
+        spare = np.full(size - count, count)  # where the padding goes, which has no weight
         inputs = self.inputs._replace(
-            target=self.inputs.target - adjustments.correction,
-            weight=self.weights(adjustments),
+            fast_vols=fast_vols,
+            target=np.insert(self.inputs.target - adjustments.correction, spare, 0.0),
+            weight=np.insert(self.weights(adjustments), spare, 0.0),
             penalty=penalty or self.inputs.penalty,
         )
         outcomes = jax.device_get(descend(self.structure, inputs, starts, max_iterations))
-        return Descent._make(field[outcomes.loss.argmin()] for field in outcomes)
+        best = Descent._make(field[outcomes.loss.argmin()] for field in outcomes)
+        residuals, jacobian = (np.delete(rows, slice(count, size), 0) for rows in (best.residuals, best.jacobian))
+        return best._replace(residuals=residuals, jacobian=jacobian)
+
+    @functools.cached_property
+    def padded_vols(self) -> tuple[FastVols, int]:
+        return self.inputs.fast_vols.padded(len(self.quotes))
 
     def warm_ups(self) -> list[Callable[[], object]]:
         """Work that compiles what `true_errors` will need."""

@@ -1,8 +1,9 @@
 """Volatilities or prices of swaptions, and of caps and floors on the interest rate, in either currency."""
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,15 +13,18 @@ from calibration.quotes.kind import Axis, QuoteKind, Repriced
 from calibration.quotes.residuals import LOOSE_TOLERANCE, FastVols, with_a_volatility
 from jaxpricer import Model, Product, RateCap, Swaption
 from jaxpricer.core import InputError, Values, namespace, static
+from jaxpricer.core.node import with_fields
 from jaxpricer.engines import BACHELIER, BLACK, Formula, RateBook, value_options
 from jaxpricer.engines.gaussian.valuation import Job
 from jaxpricer.market.dates import When
 from jaxpricer.products import RateProduct
 from jaxpricer.products.dated import DatedTerms, dated_product
 from jaxpricer.products.rates import SwapOptions
+from jaxpricer.runtime.padding import padded_size, with_last_repeated
 from jaxpricer.verbs import Pricer
 
 _LEAST_TIME_VALUE = 1e-14  # of the annuity
+_FEWEST_QUOTES = 8
 _SHORT_RULE = (3, 3, 3)
 _USUAL_NORMAL_VOL = 0.008
 _SLOWEST_REVERSION = 0.03
@@ -46,6 +50,17 @@ class RateVols(FastVols):
         fair = (annuity * swaps.rate.reshape(annuity.shape)).sum(1) / annuity.sum(1)
         strike = xp.where(xp.isnan(options.strike), xp.repeat(fair, annuity.shape[1]), options.strike)
         return RateBook(annuity.shape, None, options._replace(strike=strike))
+
+    def padded(self, count: int) -> tuple[Self, int]:
+        size = padded_size(count, least=_FEWEST_QUOTES)
+
+        def of_options(field: np.ndarray) -> np.ndarray:
+            by_quote = field.reshape(count, -1, *field.shape[1:])
+            return with_last_repeated(by_quote, size).reshape(-1, *field.shape[1:])
+
+        options = jax.tree.map(of_options, self.options)
+        shift, prices = jax.tree.map(lambda field: with_last_repeated(field, size), (self.shift, self.prices))
+        return with_fields(self, options=options, shift=shift, prices=prices), size
 
     def on(self, model: Model) -> Array:
         book = self.book(model)

@@ -13,11 +13,13 @@ from jaxpricer import Contour, European, Model, Product
 from jaxpricer.core import Node, static
 from jaxpricer.core.node import with_fields
 from jaxpricer.engines import Fourier, OptionRows
+from jaxpricer.runtime.padding import padded_size, with_last_repeated
 from jaxpricer.verbs import Pricer
 
 LOOSE_TOLERANCE = 1e-2  # a rough price is better than none, since the correction mends it
 _LEAST_TIME_VALUE = 1e-9  # of the forward: it is added to each, so that every price has a volatility
 _FEW_PARAMETERS = 10
+_FEWEST_PLACES = 128
 
 ModelAt: TypeAlias = Callable[[Array], Model]
 
@@ -43,6 +45,10 @@ class FastVols(Node):
     def at(self, model_at: ModelAt, point: Array) -> Array:
         """The same, as the optimiser differentiates it."""
         return self.on(model_at(point))
+
+    def padded(self, count: int) -> tuple[Self, int]:
+        """For so many quotes: the same with the last repeated up to one of a few sizes, and that size."""
+        return self, count
 
     def for_derivatives(self, strike_factor: Array) -> Self:
         """With every order of derivative right, and with any strikes of calls times the factor."""
@@ -100,6 +106,14 @@ class SurfaceVols(_FourierVols):
         fixed = lax.stop_gradient(point)
         vols, slopes = jax.vmap(jax.value_and_grad(one_vol), (None, 0))(fixed, self.calls)
         return vols + slopes @ (point - fixed)
+
+    def padded(self, count: int) -> tuple[Self, int]:
+        """A place costs next to nothing, but a row costs a transform."""
+        rows = len(self.calls.strike)
+        padded_rows = padded_size(rows + (rows % 2 if rows > 1 else 0))
+        size = padded_rows if isinstance(self.settings, Contour) else padded_size(count, 1, _FEWEST_PLACES)
+        calls = jax.tree.map(lambda term: with_last_repeated(term, padded_rows) if term.ndim else term, self.calls)
+        return with_fields(self, calls=calls, places=with_last_repeated(self.places, size)), size
 
     def for_derivatives(self, strike_factor: Array) -> Self:
         calls = with_fields(self.calls, strike=self.calls.strike * strike_factor)

@@ -5,6 +5,7 @@ import hashlib
 import os
 import platform
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -15,6 +16,7 @@ from jaxpricer.core.types import FilePath
 from jaxpricer.runtime import traces
 
 _MOST_FILES = 1024
+_CLOCK_TICK = 2.0  # seconds, by which a file system may round a time down
 _SHORTEST_COMPILATION = 0.05  # seconds; loading a kernel takes about as long
 
 _our_jax_folder: str | None = None
@@ -49,6 +51,7 @@ def enable_cache(folder: FilePath | None = None) -> Path:
     except (OSError, RuntimeError) as error:
         raise InputError(f"the cache folder cannot be used: {error}") from None
     _drop_least_used(entries)
+    _drop_damaged(entries)
     traces.keep_in(entries)
     _point_jax_at(str(entries))
     return root
@@ -102,3 +105,24 @@ def _drop_least_used(folder: Path) -> None:
             files.sort(key=lambda file: file.stat().st_atime)
             for file in files[:-_MOST_FILES]:
                 file.unlink()
+
+
+def _drop_damaged(folder: Path) -> None:
+    """JAX never replaces an entry that a killed process cut short. Each is tried in the run after its last write."""
+    try:
+        from jax._src.compilation_cache import decompress_executable
+    except ImportError:
+        return
+    with contextlib.suppress(OSError):
+        stamp = folder / "checked"
+        last_check = stamp.stat().st_mtime if stamp.exists() else 0.0
+        began = time.time()
+        entries = [file for file in folder.glob("*-cache") if file.stat().st_mtime >= last_check]
+        for file in entries:
+            try:
+                decompress_executable(file.read_bytes())
+            except Exception:  # of zlib or of Zstandard
+                file.unlink()
+        if entries:
+            stamp.touch()
+            os.utime(stamp, (began, began - _CLOCK_TICK))

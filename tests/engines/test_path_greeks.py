@@ -10,7 +10,7 @@ import peers
 import pytest
 import QuantLib as ql
 from scipy import integrate, stats
-from support import BLACK, assert_close, assert_within_errors
+from support import BLACK, assert_close, assert_price, assert_within_errors
 
 import calibration
 import jaxpricer as jp
@@ -75,7 +75,7 @@ def test_a_calls_vega_is_quiet_where_the_variance_often_reaches_zero():
 def test_the_derivative_in_an_intensity_of_zero():
     model = dataclasses.replace(BLACK, jumps=jp.Jumps(intensity=0.0, mean=-0.3, stdev=0.1))
     put = jp.European(strike=90.0, expiry=2.0, is_call=False)
-    assert_greeks(model, put, "mc", by_name(jp.greeks(model, put)), {"jumps.intensity": 0.075})
+    assert_greeks(model, put, jp.MonteCarlo(paths=2**18), by_name(jp.greeks(model, put)), {"jumps.intensity": 0.075})
 
 
 @slow
@@ -84,6 +84,8 @@ def test_the_rates_move_a_dated_options_delivery_too():
     model = dataclasses.replace(FX, valuation_date=datetime.date(2025, 2, 10), conventions=conventions)
     call = jp.on_dates(model, jp.European, strike=105.0, expiry="1M")
     assert_greeks(model, call, "mc", by_name(jp.greeks(model, call)), {"rho_foreign": 0.01, "rho_domestic": 0.01})
+    wild = jp.with_parameters(model, {"f1.sigma": 0.2})  # so that it matters on which day's rates it is exercised
+    assert_price(jp.evaluate(wild, call, "mc"), jp.price(wild, call), cap=0.002)
 
 
 @slow
@@ -99,7 +101,7 @@ def test_two_looks_of_which_the_first_may_be_an_hour_away(first, level, spot_ste
         return np.exp(-0.03) * integrate.quad(stays_again, -9, first_limit / vol / first**0.5, epsabs=1e-13)[0]
 
     no_touch = jp.Touch(expiry=1.0, upper=level, monitoring=1 - first, pays_if_touched=False)
-    caps = {"delta": 0.02, "gamma": 0.25}
+    caps = {"delta": 0.02, "gamma": 0.25 if first < 0.1 else 0.75}  # with the later look, gamma is passing through 0
     assert_greeks(BLACK, no_touch, jp.MonteCarlo(paths=2**15), by_differences(exact, spot_step), caps)
 
 

@@ -84,9 +84,8 @@ def test_the_program_does_not_grow_with_the_number_of_pieces():
         pieces = jp.Piecewise(until=np.arange(1.0, count), values=np.full(count, 0.3))
         model = dataclasses.replace(HYBRID, volatility=dataclasses.replace(HESTON.volatility, sigma=pieces))
         legs = Legs(None, np.ones(1), *np.ones((4, 1, 8)))
-        return str(
-            jax.make_jaxpr(value_tile.function)(Job(FixedClaim(False, 0), False, jp.Cosine()), model, legs, 1e-6)
-        ).count(" = ")
+        job = Job(FixedClaim(is_digital=False, tilt=0), is_swap=False, settings=jp.Cosine())
+        return str(jax.make_jaxpr(value_tile.function)(job, model, legs, 1e-6)).count(" = ")
 
     assert size(60) <= 1.02 * size(6)
 

@@ -11,7 +11,9 @@ from jax import Array, lax
 from jaxpricer.core.types import Values, is_traced, namespace
 from jaxpricer.engines.book import Book
 from jaxpricer.engines.contract_book import flattened
-from jaxpricer.models import Model, Observation
+from jaxpricer.engines.simulation.paths import Recorded, Simulation
+from jaxpricer.models import Model
+from jaxpricer.models.hybrid.dynamics import HybridDynamics
 from jaxpricer.numerics import smoothing
 from jaxpricer.products import Legs, PathProduct, Payoff, Product
 from jaxpricer.runtime import kernel_result
@@ -95,7 +97,9 @@ class Flows(NamedTuple):
     """Of a leg that pays its underlying."""
 
 
-def flows(form: Form, model: Model, seen: Observation, trade: ObservedLegs) -> Flows:
+def flows(form: Form, simulation: Simulation, recorded: Recorded, trade: ObservedLegs) -> Flows:
+    model = simulation.model
+    seen = recorded.seen
     legs = trade.legs
     assert legs.base is not None
     reference = jnp.where((trade.start > 0)[:, None], seen.level[trade.start_place], legs.base[:, None])
@@ -104,9 +108,9 @@ def flows(form: Form, model: Model, seen: Observation, trade: ObservedLegs) -> F
     annuity = legs.weight[:, None] * discount * (reference if form.tilt else 1.0)
     expected = ratio
     if legs.spot_date is not None and legs.payment is not None:
-        # It is exercised on the forward, with today's rates for the days to go, and pays what is delivered.
+        # It is exercised on the forward, and pays what is delivered.
         to_spot = jnp.exp(-model.log_growth(legs.spot_date))[:, None]
-        expected = ratio * to_spot * (model.forward(legs.payment) / model.forward(legs.expiry))[:, None]
+        expected = ratio * to_spot * _growth_to_delivery(simulation, recorded, trade)
         ratio = seen.level[trade.payment_place] / reference * to_spot
     is_exercised = legs.sign[:, None] * (expected - legs.strike[:, None]) > 0
     gain = legs.sign[:, None] * (ratio - legs.strike[:, None])
@@ -122,3 +126,18 @@ def flows(form: Form, model: Model, seen: Observation, trade: ObservedLegs) -> F
     else:
         paid = annuity * gain
     return Flows(paid, annuity, annuity * ratio)
+
+
+def _growth_to_delivery(simulation: Simulation, recorded: Recorded, trade: ObservedLegs) -> Array:
+    """For each leg and path, the forward for its delivery over the index, at its expiry."""
+    legs = trade.legs
+    assert legs.payment is not None
+    dynamics = simulation.dynamics()
+    if not isinstance(dynamics, HybridDynamics):  # it has no bonds to show, so today's rates stand in
+        return (simulation.model.forward(legs.payment) / simulation.model.forward(legs.expiry))[:, None]
+
+    def of_leg(place: Array, expiry: Array, delivery: Array) -> Array:
+        state = jax.tree.map(lambda field: field[place], recorded.state)
+        return dynamics.bond("foreign", state, expiry, delivery) / dynamics.bond("domestic", state, expiry, delivery)
+
+    return jax.vmap(of_leg)(trade.expiry_place, legs.expiry, legs.payment)

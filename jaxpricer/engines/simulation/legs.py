@@ -45,21 +45,23 @@ class LegsTask(NamedTuple):
 
     def on_chunk(self, draw: Draw) -> Means[Flows]:
         model = self.simulation.model
-        seen, mean_ratios = _recorded(self.simulation, draw)
+        recorded = _recorded(self.simulation, draw)
+        seen = recorded.seen
         times = jnp.concatenate([jnp.zeros(1), self.simulation.grid.ends])
         index = seen.level * seen.discount / (model.discount(times) * _forward(model, times))[:, None]
-        seen_by_control = None
+        control_paths = None
         if self.control_model is not None:
-            seen_by_control = _recorded(self.simulation._replace(model=self.control_model), draw).seen
+            control_simulation = self.simulation._replace(model=self.control_model)
+            control_paths = control_simulation, _recorded(control_simulation, draw)
 
         def of_trade(trade: ObservedLegs) -> Means[Flows]:
-            found = flows(self.form, model, seen, trade)
+            found = flows(self.form, self.simulation, recorded, trade)
             control = None
-            if seen_by_control is not None:
-                control = flows(self.form, model, seen_by_control, trade).paid.sum(0).mean()
+            if control_paths is not None:
+                control = flows(self.form, *control_paths, trade).paid.sum(0).mean()
             value = found.paid.sum(0)
             last = trade.expiry_place.max()
-            mean = without_score_noise(value.mean(), mean_ratios[last])
+            mean = without_score_noise(value.mean(), recorded.mean_ratio[last])
             means = Flows._make(each.mean(-1) for each in found)
             tail = Tail.of(value, index[last])
             if self.form.payoff in (Payoff.OPTION, Payoff.SWAP):  # these are linear in the far tail
@@ -82,12 +84,13 @@ def _recorded(simulation: Simulation, draw: Draw) -> Recorded:
     recorder: Recorder[Array] = Recorder(simulation)
     _, later = run_paths(recorder, draw)
     paths = later.seen.level.shape[1]
-    today = recorder.dynamics.observe(recorder.dynamics.start(paths), jnp.zeros(()))
+    state = recorder.dynamics.start(paths)
+    today = Recorded(recorder.dynamics.observe(state, jnp.zeros(())), jnp.ones(()), state)
 
     def joined(first: Array, rest: Array) -> Array:
         return jnp.concatenate([jnp.broadcast_to(first, (1, *rest.shape[1:])), rest])
 
-    return jax.tree.map(joined, Recorded(today, jnp.ones(())), later)
+    return jax.tree.map(joined, today, later)
 
 
 def _forward(model: Model, times: Values) -> Values:

@@ -146,20 +146,23 @@ def _motions(plan: Plan, grid: TimeGrid, dynamics: Dynamics, draw: Draw) -> Moti
     return motions
 
 
-class Recorded(NamedTuple):
+class Recorded(NamedTuple, Generic[State]):
     seen: Observation
     """The paths' weights are in its discount factors."""
     mean_ratio: Array
     """Of the paths' likelihood ratios."""
+    state: State
 
 
-class Recorder(Observer[State, None, None, Recorded]):
+class Recorder(Observer[State, None, None, Recorded[State]]):
     """It keeps what a payoff may see at the end of each block."""
 
     def start(self, state: State) -> Carry[State, None, None]:
         return Carry(state, None, None)
 
-    def after_block(self, carry: Carry[State, None, None], end: BlockEnd) -> tuple[Carry[State, None, None], Recorded]:
+    def after_block(
+        self, carry: Carry[State, None, None], end: BlockEnd
+    ) -> tuple[Carry[State, None, None], Recorded[State]]:
         seen = self.dynamics.observe(carry.state, end.time)
         mean_ratio = jnp.mean(self.dynamics.likelihood_ratio(carry.state))
-        return carry, Recorded(seen._replace(discount=seen.discount * end.weight), mean_ratio)
+        return carry, Recorded(seen._replace(discount=seen.discount * end.weight), mean_ratio, carry.state)

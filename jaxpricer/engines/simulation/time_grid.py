@@ -14,6 +14,7 @@ from jaxpricer.market.dates import LONGEST
 from jaxpricer.models import Dynamics, Model
 from jaxpricer.models.dynamics import Scales
 from jaxpricer.runtime import kernel
+from jaxpricer.runtime.padding import padded_size
 
 SOONEST = 1e-8
 """Years. An earlier date of a contract is taken to be then."""
@@ -81,9 +82,9 @@ class TimeGrid(NamedTuple):
 
         if steps_in_a_block:
             _check_steps(float(np.diff(stops, prepend=0.0) @ steps_a_year(stops)))
-            ends = _block_ends(stops, steps_in_a_block / steps_a_year(stops))
+            ends = _block_ends(stops, steps_in_a_block / steps_a_year(stops), sizes_in_a_doubling=4)
         else:
-            ends = _block_ends(stops, 2 * stops[-1] / _LEAST_BLOCKS)
+            ends = _block_ends(stops, 2 * stops[-1] / _LEAST_BLOCKS, sizes_in_a_doubling=2)
         lengths = np.diff(ends, prepend=0.0)
         return cls(ends, lengths, _even(lengths * steps_a_year(ends)), Bridge.of(ends, dynamics.normals))
 
@@ -171,14 +172,13 @@ def _even(steps: Values) -> Values:
     return 2 * xp.clip(halves, 0, 1e15 / len(steps)).astype(int)
 
 
-def _block_ends(stops: np.ndarray, longest: Values | float) -> np.ndarray:
+def _block_ends(stops: np.ndarray, longest: Values | float, sizes_in_a_doubling: int) -> np.ndarray:
     """Even blocks between the stops, as many in all as one of a few sizes, so that few programs compile."""
     gaps = np.diff(stops, prepend=0.0)
     wanted = gaps / longest
     counts = np.maximum(np.ceil(wanted - 1e-6), 1).astype(int)
     total = int(counts.sum())
-    unit = 2 ** max(total.bit_length() - 3, 0)
-    for _ in range(max(-total % unit, _LEAST_BLOCKS - total)):
+    for _ in range(padded_size(total, sizes_in_a_doubling, _LEAST_BLOCKS) - total):
         counts[(wanted / counts).argmax()] += 1
     blocks = zip(stops, gaps, counts, strict=True)
     return np.concatenate([np.linspace(stop - gap, stop, count + 1)[1:] for stop, gap, count in blocks])

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxpricer.core.errors import InputError
+from jaxpricer.core.node import is_built_in
 from jaxpricer.core.types import Values, is_traced, namespace
 from jaxpricer.engines.contract_book import take
 from jaxpricer.engines.engine import Progress
@@ -25,7 +26,9 @@ from jaxpricer.engines.simulation.time_grid import SOONEST, Density, TimeGrid, o
 from jaxpricer.models import Model
 from jaxpricer.products import Barrier, Contract, European
 from jaxpricer.products.contract import NEVER
+from jaxpricer.runtime.padding import padded_size, with_last_repeated
 
+_FEWEST_SWAP_DATES = 12
 _STEPS_TO_AN_EXPIRY = 64
 _WATCHED_STEPS_TO_AN_EXPIRY = 256
 _MOST_STEPS_ON_INSTANTS = 2048  # each pair of them has a regression of its own
@@ -116,7 +119,14 @@ class Tile:
         numbers = np.full((len(dates), len(grid.ends)), -1)
         for number in reversed(range(dates.shape[1])):
             numbers[np.arange(len(dates)), blocks[:, number]] = number
+        blocks = with_last_repeated(blocks, self._padded_dates(dates.shape[1], len(grid.ends)), axis=1)
         return Simulation(plan, model, resolved), Timetable(self.contracts, blocks, numbers), grid.traced_capacity
+
+    def _padded_dates(self, count: int, blocks: int) -> int:
+        """A user's contract may count its dates, and a swaption's work grows with them."""
+        if self.contracts.is_continuous or not is_built_in(self.contracts):
+            return count
+        return max(blocks, count) if self.contracts.needs_index else padded_size(count, 2, _FEWEST_SWAP_DATES)
 
     def _is_watched(self) -> bool:
         barriers = self.contracts.continuous_barriers()
@@ -159,7 +169,8 @@ class Tile:
         if is_held.any():
             held = European(strike=strike[is_held], expiry=dates[is_held], is_call=is_call[is_held])
             prices[is_held] = self.option_prices(held)
-        padding = (0, 0), (date_count - dates.shape[1], 0)
+        spare = date_count - dates.shape[1]
+        padding = (0, 0), ((spare, 0) if self.contracts.is_continuous else (0, spare))
         controls = Controls._make(np.pad(field, padding) for field in (strike, np.where(is_call, 1.0, -1.0), amount))
         return controls, (amount * prices).sum(1)
 
