@@ -8,7 +8,21 @@ import tempfile
 import time
 from pathlib import Path
 
+import jaxpricer as jp
 from jaxpricer.cli import example_files
+
+STRONG = jp.Hybrid(
+    spot=100.0,
+    volatility=jp.Heston(v0=0.04, kappa=0.5, theta=0.05, sigma=0.6, rho=-0.5),
+    domestic=jp.Rates(rate=0.03, factors=[jp.Factor(mean_reversion=0.03, sigma=0.015)]),
+    correlation={"index.d1": 0.5},
+)
+FOUR_PAYOFFS = """type,strike,expiry,start
+call,100,5,
+digital_call,100,5,
+performance_call,1,5,1
+forward_start_call,1,5,1
+"""
 
 
 def seconds(arguments: list[str], folder: str, cache: str) -> float:
@@ -28,6 +42,7 @@ def main(count: int = 3) -> None:
         "Import JAX and jit one line": ["-c", "import jax; jax.jit(lambda x: x + 1)(1.0)"],
         "`jaxpricer --help`": [*command, "--help"],
         "`price`, the equity example": [*command, "price", str(equity["model.toml"]), str(equity["trades.csv"])],
+        "`price`, four payoffs with strongly correlated rates": [*command, "price", "strong.toml", "payoffs.csv"],
         "`greeks`, Piterbarg's": [*command, "greeks", str(piterbarg["model.toml"]), str(piterbarg["trades.csv"])],
         "`calibrate --example piterbarg`": fit,
         "The same, with `--fit term-structure`": [*fit, "--fit", "term-structure"],
@@ -35,13 +50,15 @@ def main(count: int = 3) -> None:
     }
     turns = range(count)
     with tempfile.TemporaryDirectory() as folder:
+        jp.save_model(STRONG, Path(folder, "strong.toml"))
+        Path(folder, "payoffs.csv").write_text(FOUR_PAYOFFS)
         cold = [[seconds(run, folder, f"{turn}-{n}") for n, run in enumerate(runs.values())] for turn in turns]
         warm = [[seconds(run, folder, f"0-{n}") for n, run in enumerate(runs.values())] for _ in turns]
     unit = statistics.median(times[0] for times in cold + warm)
-    print("\n| Command | Empty cache, s | In units of the first | Warm cache, s |\n|---|--:|--:|--:|")
+    print("\n| Command | Empty cache, s | In start-ups | Warm cache, s | In start-ups |\n|---|--:|--:|--:|--:|")
     for name, *times in zip(runs, zip(*cold, strict=True), zip(*warm, strict=True), strict=True):
         first, later = map(statistics.median, times)
-        print(f"| {name} | {first:.1f} | {first / unit:.1f} | {later:.1f} |")
+        print(f"| {name} | {first:.1f} | {first / unit:.1f} | {later:.1f} | {later / unit:.1f} |")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Models and helpers that tests share. The parameters are synthetic."""
 
+import contextlib
 import dataclasses
 import io
 import json
@@ -7,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import polars as pl
 from typer.testing import CliRunner
@@ -71,3 +73,19 @@ def write(path, content):
     else:
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
     return path
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list that gains the name of each program that XLA is asked for, whether or not the disk has it."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -14,6 +14,7 @@ from typing import ClassVar, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxpricer.core.errors import InputError
 from jaxpricer.core.fields import Field, fields_of, flag, number, part, static
@@ -135,7 +136,7 @@ def with_fields(node: SomeNode, **changes: object) -> SomeNode:
 
 def node_classes(node: Node) -> Iterator[type[Node]]:
     """Its own, and those of all its parts."""
-    pending = [jax.tree.structure(node)]
+    pending: list[PyTreeDef] = [jax.tree.structure(node)]
     for structure in pending:
         pending += structure.children()
         if (data := structure.node_data()) is not None and issubclass(data[0], Node):

@@ -40,7 +40,7 @@ class Scales(NamedTuple):
 class Dynamics(abc.ABC, Generic[State]):
     """A model's steps under the domestic bank account. A state is any pytree, with paths along the last axis."""
 
-    knots: np.ndarray
+    knots: Values
     """The times on which steps must end, because a parameter changes there."""
     normals: int
     """How many independent standard normals a step takes for each path."""

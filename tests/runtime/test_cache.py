@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -33,8 +34,9 @@ def new_kernel(tracings, work=Work.ORDINARY):
     return kernel(work)(waves)
 
 
-@pytest.mark.parametrize("work", Work)
-def test_every_way_of_compiling_gives_the_same_numbers(tracings, work):
+@pytest.mark.parametrize(("code", "work"), [("quick", Work.ORDINARY), *(("full", work) for work in Work)])
+def test_every_way_of_compiling_gives_the_same_numbers(tracings, monkeypatch, code, work):
+    monkeypatch.setenv("JAXPRICER_COMPILE", code)
     x = np.linspace(-3, 3, 20)
     for _ in range(2):
         assert_close(new_kernel(tracings, work)(0.5, x), (np.exp(0.5 * x), np.sin(np.sin(np.sin(x)))), rtol=1e-15)
@@ -110,6 +112,19 @@ def test_entries_are_private_whatever_the_umask_and_are_limited_in_number(own_fo
     monkeypatch.setattr(cache, "_MOST_FILES", 2)
     jp.enable_cache(own_folder)
     assert sorted(file.name for file in entries.iterdir()) == ["2", "3"]
+
+
+def test_machine_code_that_was_cut_short_is_replaced(own_folder, monkeypatch):
+    monkeypatch.setattr(cache, "_SHORTEST_COMPILATION", 0.0)
+    (entries,) = jp.enable_cache(own_folder).iterdir()
+    new_kernel([])(1.0, np.ones(2))
+    (entry,) = entries.glob("jit_waves*-cache")
+    whole = entry.read_bytes()
+    entry.write_bytes(whole[: len(whole) // 2])
+    jp.enable_cache(own_folder)
+    with warnings.catch_warnings(action="error"):
+        assert new_kernel([])(1.0, np.ones(2))[0][0] == pytest.approx(np.e)
+    assert entry.stat().st_size > 0.9 * len(whole)
 
 
 def test_a_cache_that_others_can_write_to_is_not_used(own_folder, capsys):

@@ -140,4 +140,4 @@ def _growth_to_delivery(simulation: Simulation, recorded: Recorded, trade: Obser
         state = jax.tree.map(lambda field: field[place], recorded.state)
         return dynamics.bond("foreign", state, expiry, delivery) / dynamics.bond("domestic", state, expiry, delivery)
 
-    return jax.vmap(of_leg)(trade.expiry_place, legs.expiry, legs.payment)
+    return jax.vmap(of_leg)(jnp.asarray(trade.expiry_place), legs.expiry, legs.payment)

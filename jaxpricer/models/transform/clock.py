@@ -16,7 +16,7 @@ class Dates(NamedTuple):
     start: Array | None
     """None if the payoff depends on the index at `expiry` alone."""
     expiry: Array
-    tilt: int | Array
+    tilt: Array | float
     """1 if the payoff is multiplied by the index at the start, and otherwise 0."""
     payment: Array | None = None
     """Whose forward measure is meant, if not the expiry's. Only a model that `has_gaussian_rates` is given one."""
@@ -50,12 +50,12 @@ class Clock(NamedTuple):
         if dates.start is not None:
             # The start is one more edge, inside the piece that holds it.
             place = np.arange(len(knots) + 3)[:, None]
-            holder = (knots[:, None] < dates.start[None]).sum(0)[None]
+            holder = (dates.start[None] > knots[:, None]).sum(0)[None]
             earlier = jnp.pad(edges, ((0, 1), (0, 0)))
             later = jnp.pad(edges, ((1, 0), (0, 0)))
             edges = jnp.where(place <= holder, earlier, jnp.where(place == holder + 1, dates.start[None], later))
             piece = jnp.where(place[:-1] <= holder, place[:-1], place[:-1] - 1)
-            is_before_start = (place[:-1] <= holder).astype(float)
+            is_before_start = (holder >= place[:-1]).astype(float)
         beta = jnp.stack([dates.tilt * is_before_start, -is_before_start], -1)
         return cls(knots, edges[1:], edges[1:] - edges[:-1], piece, beta)
 
