@@ -16,6 +16,7 @@ from jaxpricer.engines import Fourier, Sketch, TileSizes, arrange
 from jaxpricer.market.dates import When
 from jaxpricer.models.transform import Solver
 from jaxpricer.products.dated import DatedTerms, conventions_for, dated_product
+from jaxpricer.runtime.padding import padded_size, with_last_repeated
 from jaxpricer.verbs import Pricer
 
 _ROW_SIZES = TileSizes(row_cost=100, widths=(8, 16, 32, 64, 256), most_rows=MAX_QUOTES)
@@ -24,6 +25,15 @@ _CONTOUR_POINTS = 80
 _SKETCH_NODES = 12
 _FARTHEST_SKETCHED = 4.5  # standard deviations from the forward
 _MOST_EXPIRIES_NAMED = 12
+_FEWEST_PRICED = 256
+
+
+def unit_prices(vol: np.ndarray, moneyness: np.ndarray, expiry: np.ndarray, is_call: np.ndarray) -> np.ndarray:
+    """Black's, for a forward of 1. The quotes are padded, so that one more or fewer compiles nothing."""
+    size = padded_size(len(vol), sizes_in_a_doubling=1, least=_FEWEST_PRICED)
+    terms = {"vol": vol, "strike": moneyness, "expiry": expiry, "is_call": is_call}
+    padded = {name: with_last_repeated(values, size) for name, values in terms.items()}
+    return np.asarray(black_price(forward=1.0, **padded))[: len(vol)]
 
 
 class VanillaQuotes(QuoteKind):
@@ -115,8 +125,8 @@ class VanillaQuotes(QuoteKind):
     def arbitrage_notices(self, model: Model) -> list[str]:
         """Where calls are not falling and convex in the strike, or the variance falls with the expiry."""
         moneyness = self._moneyness(model)
-        calls = np.asarray(black_price(vol=self.vols, forward=1.0, strike=moneyness, expiry=self.quotes.expiry))
         variance = self.vols**2 * self.quotes.expiry
+        calls = unit_prices(self.vols, moneyness, self.quotes.expiry, is_call=np.ones(len(moneyness), bool))
         found: dict[str, list[int]] = {"call-spread or butterfly": [], "calendar": []}
         levels = moneyness.round(9)
         earlier = None

@@ -3,6 +3,7 @@
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -11,8 +12,11 @@ Tree = TypeVar("Tree")
 
 @jax.custom_jvp
 def fusion_barrier(values: Array) -> Array:
-    """The same real values, computed once. XLA copies chains of cheap operations, but never a division."""
-    return values / lax.optimization_barrier(np.float64(1))
+    """The same real values, computed once. XLA copies chains of cheap operations, but never a division.
+
+    The divisor is a whole array, since XLA would multiply by the reciprocal of a single number.
+    """
+    return values / lax.optimization_barrier(jnp.ones(values.shape))
 
 
 fusion_barrier.defjvps(lambda tangent, *_: tangent)

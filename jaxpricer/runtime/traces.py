@@ -86,6 +86,8 @@ def _describe(thing: object, packages: set[str]) -> object:
     """Plain values that are the same in any process for the same thing. Adds the packages whose code it uses."""
     if thing is None or isinstance(thing, bool | int | float | str | np.generic):
         return repr(thing)
+    if isinstance(thing, jax.Device):
+        return thing.platform, thing.id
     if isinstance(thing, np.dtype):
         return thing.name
     if isinstance(thing, np.ndarray):

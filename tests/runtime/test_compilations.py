@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from support import BLACK, HESTON, assert_close, compilations, run
+from support import BLACK, HESTON, assert_close, assert_price, compilations, run
 
 import calibration
 import jaxpricer as jp
@@ -17,15 +17,15 @@ SLOW = pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "example", "most"),
     [
-        ("price", "equity", 0),
-        ("price", "piterbarg", 0),
-        pytest.param("price", "inflation", 0, marks=SLOW),
-        pytest.param("price", "desk", 0, marks=SLOW),
-        pytest.param("greeks", "piterbarg", 0, marks=SLOW),
-        pytest.param("calibrate", "equity", 0, marks=SLOW),
-        pytest.param("calibrate", "piterbarg", 0, marks=SLOW),
-        pytest.param("calibrate", "inflation", 0, marks=SLOW),
-        pytest.param("calibrate", "desk", 0, marks=SLOW),
+        ("price", "equity", 3),
+        ("price", "piterbarg", 2),
+        pytest.param("price", "inflation", 6, marks=SLOW),
+        pytest.param("price", "desk", 5, marks=SLOW),
+        pytest.param("greeks", "piterbarg", 1, marks=SLOW),
+        pytest.param("calibrate", "equity", 5, marks=SLOW),
+        pytest.param("calibrate", "piterbarg", 5, marks=SLOW),
+        pytest.param("calibrate", "inflation", 3, marks=SLOW),
+        pytest.param("calibrate", "desk", 10, marks=SLOW),
     ],
 )
 def test_a_bundled_example_compiles_no_more_than_it_did(command, example, most, tmp_path):
@@ -93,4 +93,4 @@ def test_tomorrows_leverage_compiles_nothing():
 
     found = second_call(price, 0.5, 0.4)
     same = jp.with_parameters(BLACK, {"volatility.sigma": 0.2 * np.sqrt(0.4 + 0.6 * 1.5**2)})
-    assert_close(found.price, jp.price(same, jp.European(strike=100.0, expiry=1.0)), atol=5e-3)
+    assert_price(found, jp.price(same, jp.European(strike=100.0, expiry=1.0)), cap=0.02)

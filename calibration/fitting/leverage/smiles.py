@@ -7,7 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from calibration.quotes import Quotes
-from jaxpricer import Hybrid, MonteCarlo, black_price
+from calibration.quotes.vanillas import unit_prices
+from jaxpricer import Hybrid, MonteCarlo
 from jaxpricer.core import Values
 from jaxpricer.engines import Book, LegValues, OptionRows, SurfaceRun
 
@@ -60,10 +61,10 @@ class Smiles:
         quotes = self.quotes
         assert quotes.vol is not None
         strike = np.exp(legs.log_moneyness)
-        quoted = black_price(vol=quotes.vol, forward=1.0, strike=strike, expiry=quotes.expiry, is_call=strike >= 1)
+        quoted = unit_prices(quotes.vol, strike, quotes.expiry, is_call=strike >= 1)
         one_path = np.minimum(quotes.vol * np.sqrt(quotes.expiry), 1) * np.minimum(strike, 1) / paths
         vol, vega = self._inverted(legs, legs.time_value + one_path)
-        errors = vol - self._inverted(legs, np.asarray(quoted) + one_path)[0]
+        errors = vol - self._inverted(legs, quoted + one_path)[0]
         is_known = np.isfinite(errors) & (vega > 0)
         return Misses(np.where(is_known, errors, quotes.vol), is_known / np.where(is_known, vega, 1.0))
 
