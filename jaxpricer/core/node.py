@@ -160,7 +160,8 @@ def in_range(tree: object) -> Values | np.bool_:
         for field in fields_of(node):
             value = getattr(node, field.name)
             if field.allowed is not None:
-                checks += [field.allowed.holds(leaf).all() for leaf in jax.tree.leaves(value)]
+                numbers = value.values if isinstance(value, Node) else value  # type: ignore[attr-defined]
+                checks += [field.allowed.holds(leaf).all() for leaf in jax.tree.leaves(numbers)]
             elif not field.is_static:
                 checks.append(in_range(value))
     return functools.reduce(operator.and_, checks)

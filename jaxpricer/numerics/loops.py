@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array, lax
 State = TypeVar("State")
 Item = TypeVar("Item")
 Output = TypeVar("Output")
+Function = TypeVar("Function", bound=Callable)
 
 
 def _evenly_varying(step: Callable[[State, Item], State], state: State, item: Item) -> State:
@@ -32,6 +33,13 @@ def _varying_axes(array_type: jax.ShapeDtypeStruct) -> frozenset[str]:
 
 def _first(items: Item) -> Item:
     return jax.tree.map(lambda leaf: leaf[0], items)
+
+
+def recomputed(function: Function) -> Function:
+    """`jax.checkpoint`, for the body of a loop. With `jit` off it is left out, so that the body sees real numbers."""
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return function
+    return cast(Function, jax.checkpoint(function, prevent_cse=False))
 
 
 def scan(
@@ -77,7 +85,7 @@ def count_up_reversibly(count: Array, most: int, step: Callable[[Array, State], 
         return lax.cond(turn < count, step, lambda _, same: same, turn, state)
 
     state = _evenly_varying(lambda state, turn: step(turn, state), state, 0 * count)
-    return fold(jax.checkpoint(unless_finished, prevent_cse=False), state, jnp.arange(most))
+    return fold(recomputed(unless_finished), state, jnp.arange(most))
 
 
 @jax.custom_batching.custom_vmap
@@ -123,7 +131,7 @@ def _repeat_reversibly(
         return guarded
 
     # Checkpoints on both sides of the branch keep an idle turn from filling arrays of zeros for the backward pass.
-    one_turn = jax.checkpoint(unless_finished(jax.checkpoint(step, prevent_cse=False)), prevent_cse=False)
+    one_turn = recomputed(unless_finished(recomputed(step)))
     one_run = unless_finished(lambda state, turns: fold(one_turn, state, turns))
     run_length = math.ceil(math.sqrt(2 * most))
     runs = np.arange(float(run_length * math.ceil(most / run_length))).reshape(-1, run_length)

@@ -227,7 +227,7 @@ def _launch(task: Task[Result], sequence: Sequence, lanes: _Lanes, chunks: int |
             return _on_chunk(task, Draw(sequence.points(chunk), jnp.asarray(lane.key), chunk, jnp.asarray(stride)))
 
         def add(turn: Array, sums: Result) -> Result:
-            return jax.tree.map(jnp.add, sums, jax.checkpoint(on_chunk, prevent_cse=False)(turn))
+            return jax.tree.map(jnp.add, sums, loops.recomputed(on_chunk)(turn))
 
         shapes = jax.eval_shape(on_chunk, np.int64(0))
         return loops.count_up(0, chunks, add, jax.tree.map(lambda each: jnp.zeros(each.shape), shapes))

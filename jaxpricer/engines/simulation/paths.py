@@ -132,7 +132,7 @@ def run_paths(observer: Observer[State, StepMemory, BlockMemory, Output], draw: 
 
     today = observer.start(dynamics.start(motions.start().shape[1])), motions.start()
     blocks = jnp.arange(len(grid.ends))
-    (carry, _), outputs = loops.scan(jax.checkpoint(take_block, prevent_cse=False), today, blocks)
+    (carry, _), outputs = loops.scan(loops.recomputed(take_block), today, blocks)
     return carry.block_memory, outputs
 
 

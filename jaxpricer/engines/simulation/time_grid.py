@@ -100,9 +100,9 @@ class TimeGrid(NamedTuple):
         lengths = xp.diff(ends, prepend=0.0)
         return cls(ends, lengths, _even(lengths * density.a_year(ends))), xp.argsort(order)[: len(dates)]
 
-    def with_mobility(self, moving: np.ndarray, fixed: np.ndarray) -> Self:
-        """The `moving` times come nearer as time passes, the `fixed` ones stay, and the ends between are stretched."""
-        fixed = np.append(on_grid(fixed[fixed < self.ends[-1] - SOONEST]), 0.0)
+    def with_mobility(self, moving: np.ndarray, knots: Values) -> Self:
+        """The `moving` times come nearer as time passes, the `knots` stay, and the ends between are stretched."""
+        fixed = np.append(on_grid(np.asarray(knots)[knots < self.ends[-1] - SOONEST]), 0.0)
         marks = np.concatenate([fixed, moving])
         order = np.argsort(marks)
         mobility = np.interp(self.ends, marks[order], (order >= len(fixed)) * 1.0)
