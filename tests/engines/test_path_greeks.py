@@ -75,7 +75,8 @@ def test_a_calls_vega_is_quiet_where_the_variance_often_reaches_zero():
 def test_the_derivative_in_an_intensity_of_zero():
     model = dataclasses.replace(BLACK, jumps=jp.Jumps(intensity=0.0, mean=-0.3, stdev=0.1))
     put = jp.European(strike=90.0, expiry=2.0, is_call=False)
-    assert_greeks(model, put, jp.MonteCarlo(paths=2**18), by_name(jp.greeks(model, put)), {"jumps.intensity": 0.075})
+    method = jp.MonteCarlo(paths=2**19, steps=8)
+    assert_greeks(model, put, method, by_name(jp.greeks(model, put)), {"jumps.intensity": 0.075})
 
 
 @slow
@@ -85,7 +86,7 @@ def test_the_rates_move_a_dated_options_delivery_too():
     call = jp.on_dates(model, jp.European, strike=105.0, expiry="1M")
     assert_greeks(model, call, "mc", by_name(jp.greeks(model, call)), {"rho_foreign": 0.01, "rho_domestic": 0.01})
     wild = jp.with_parameters(model, {"f1.sigma": 0.2})  # so that it matters on which day's rates it is exercised
-    assert_price(jp.evaluate(wild, call, "mc"), jp.price(wild, call), cap=0.002)
+    assert_price(jp.evaluate(wild, call, jp.MonteCarlo(paths=2**19)), jp.price(wild, call), cap=0.002)
 
 
 @slow
