@@ -14,6 +14,7 @@ CALLS = jp.European(strike=[80.0, 100.0, 120.0], expiry=2.0)
 CAP = jp.YearOnYearCap(strike=0.02, expiry=3.0)
 SCHOBEL_ZHU = dataclasses.replace(HYBRID, volatility=jp.SchobelZhu(vol0=0.2, kappa=1.0, theta=0.2, sigma=0.1, rho=-0.5))
 SIMULATION = jp.MonteCarlo(paths=1000)
+FEW_STEPS = jp.MonteCarlo(paths=256, steps=2)
 
 
 def sharded(function):
@@ -56,7 +57,8 @@ def test_strikes_shard_over_devices():
     ("model", "work"),
     [
         pytest.param(BLACK, lambda model: jp.implied_vol(model, CALLS), id="black"),
-        *(pytest.param(*WORK[name], id=name, marks=pytest.mark.slow) for name in ("cosine", "h1hw", "simulation")),
+        *(pytest.param(*WORK[name], id=name, marks=pytest.mark.slow) for name in ("cosine", "h1hw")),
+        pytest.param(HYBRID, lambda model: jp.price(model, CALLS, FEW_STEPS), id="simulation", marks=pytest.mark.slow),
     ],
 )
 def test_calls_work_with_jit_disabled(model, work):
