@@ -20,7 +20,7 @@ def test_schemes_agree_with_the_transform_also_without_volatility_of_variance(sc
 
 
 def test_the_standard_error_is_the_scatter_between_keys():
-    runs = [jp.evaluate(BLACK, CALLS, jp.MonteCarlo(key=key, paths=2000, steps=1)) for key in range(300)]
+    runs = [jp.evaluate(BLACK, CALLS, jp.MonteCarlo(key=key, paths=8192, steps=1)) for key in range(300)]
     scatter = np.std([run.price for run in runs], 0)
     assert_close(np.sqrt(np.mean([run.error**2 for run in runs], 0)), scatter, rtol=0.15)
     assert_within_errors(np.mean([run.price for run in runs], 0), scatter / 300**0.5, jp.price(BLACK, CALLS), 3e-3)
@@ -28,7 +28,7 @@ def test_the_standard_error_is_the_scatter_between_keys():
 
 def test_rate_steps_are_exact_however_long():
     model = reference_model("constant volatility, three")
-    paths = jp.simulate(model, [10.0, 0.0], jp.MonteCarlo(key=jax.random.key(3), steps=1, paths=200_000))
+    paths = jp.simulate(model, [10.0, 0.0], jp.MonteCarlo(key=jax.random.key(3), steps=1, paths=500_000))
     assert paths.index[:, 1] == pytest.approx(1.3)
     for payoff, expected in (1.0, model.discount(10.0)), (paths.index[:, 0], 1.3 * model.foreign_discount(10.0)):
         mean, error = paths.estimate(paths.discount[:, 0] * payoff)
@@ -68,7 +68,7 @@ def test_memory_does_not_grow_with_the_paths():
 def test_limited_price_index_swap_at_its_limits():
     model = dataclasses.replace(BLACK, volatility=jp.Constant(sigma=0.02))
     swaps = jp.LimitedPriceIndexSwap(strike=0.02, expiry=4.0, floor=[-1.0, 0.01, 0.0], cap=[10.0, 0.01, 0.04])
-    found = jp.evaluate(model, swaps, "mc")
+    found = jp.evaluate(model, swaps, jp.MonteCarlo(paths=2**18))
     # With certain rates the years are independent, so each contributes a collar.
     floor, cap = jp.black_price(vol=0.02, forward=np.exp(0.03), strike=[1.0, 1.04], expiry=1.0)
     expected = np.exp(-0.12) * (np.array([np.exp(0.03), 1.01, 1 + floor - cap]) ** 4 - 1.02**4)
