@@ -1,5 +1,6 @@
 """Black volatilities of calls and puts."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import ClassVar
 
@@ -16,6 +17,7 @@ from jaxpricer.engines import Fourier, Sketch, TileSizes, arrange
 from jaxpricer.market.dates import When
 from jaxpricer.models.transform import Solver
 from jaxpricer.products.dated import DatedTerms, conventions_for, dated_product
+from jaxpricer.runtime.effort import full_code_only
 from jaxpricer.runtime.padding import padded_size, with_last_repeated
 from jaxpricer.verbs import Pricer
 
@@ -97,7 +99,10 @@ class VanillaQuotes(QuoteKind):
 
     def warm_up(self, pricer: Pricer) -> None:
         """The first rung's kernel depends on the quotes' shape alone, so it can be made before they are fitted."""
-        Pricer(pricer.model, pricer.fourier.ladder.first).evaluate_with_vol(self.products_on(pricer.model)[0][1])
+        first_rung = Pricer(pricer.model, pricer.fourier.ladder.first)
+        # Each round of a fit solves every expiry's PDE again, which quick code would do too slowly.
+        with full_code_only() if first_rung.fourier.solver is Solver.PDE else contextlib.nullcontext():
+            first_rung.evaluate_with_vol(self.products_on(pricer.model)[0][1])
 
     def strike_axis(self, model: Model) -> np.ndarray:
         return 100 * self._moneyness(model)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxpricer.core.types import Values
