@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import peers
 import QuantLib as ql
-from timing import Side, medians
+from timing import Side, medians, verdict
 
 import calibration
 import jaxpricer as jp
@@ -48,6 +48,6 @@ def main() -> None:
     print(
         f"| Heston levered onto a flat 30%, {len(strikes)} options | {1e3 * seconds[0]:,.0f} | {errors[0]:.1f} bp "
         f"| {ours.first:.1f} | HestonSLVMCModel, 40,000 paths | {1e3 * seconds[1]:,.0f} | {errors[1]:.1f} bp "
-        f"| {seconds[1] / seconds[0]:.1f} |",
+        f"| {verdict(*seconds)} |",
         flush=True,
     )

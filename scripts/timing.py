@@ -40,17 +40,20 @@ def medians(*sides: Side) -> list[float]:
     return [float(np.median(own)) for own in times]
 
 
+def verdict(ours: float, theirs: float) -> str:
+    ratio = max(ours, theirs) / min(ours, theirs)
+    return f"{ratio:,.{1 if ratio < 10 else 0}f} times {'quicker' if ours <= theirs else 'slower'}"
+
+
 def row(work: str, ours: Side, peer: str, theirs: Side, reference: Any = None) -> None:
     errors = [
         "" if reference is None else f"{np.max(abs(np.asarray(side.value) - reference)):.0e}" for side in (ours, theirs)
     ]
     seconds = medians(ours, theirs)
     times = [f"{time * 1e3:,.{2 if time < 0.1 else 0}f}" for time in seconds]
-    ratio = max(seconds) / min(seconds)
-    verdict = f"{ratio:,.{1 if ratio < 10 else 0}f} times {'quicker' if seconds[0] <= seconds[1] else 'slower'}"
     print(
         "|",
-        " | ".join([work, times[0], errors[0], f"{ours.first:.1f}", peer, times[1], errors[1], verdict]),
+        " | ".join([work, times[0], errors[0], f"{ours.first:.1f}", peer, times[1], errors[1], verdict(*seconds)]),
         "|",
         flush=True,
     )
