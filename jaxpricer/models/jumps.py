@@ -72,6 +72,11 @@ class Jumps(Node):
     def least_steps(self, time: Array) -> Array:
         return _STEPS_FOR_EACH_JUMP * value_at(self.intensity, time)
 
+    def drift(self, time: Array) -> Array:
+        """That of the index, for a year, which makes up for their mean."""
+        intensity, mean, stdev = (value_at(each, time) for each in (self.intensity, self.mean, self.stdev))
+        return -intensity * jnp.expm1(mean + stdev**2 / 2)
+
     def draw(self, time: Array, dt: Array, normals: Array, least_intensity: float) -> Draw:
         """Over one step, from two normals. The weight carries the derivative in the intensity."""
         expected = value_at(self.intensity, time) * dt
@@ -90,4 +95,4 @@ class Jumps(Node):
         mean = value_at(self.mean, time)
         stdev = value_at(self.stdev, time)
         size = count * mean + jnp.sqrt(count) * stdev * normals[1]
-        return Draw(size, drift=-expected * jnp.expm1(mean + stdev**2 / 2), weight=weight)
+        return Draw(size, drift=self.drift(time) * dt, weight=weight)

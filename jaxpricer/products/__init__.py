@@ -2,7 +2,8 @@
 
 from jaxpricer.products.options import Digital, European, ForwardStart, Performance  # isort: skip  (the types' order)
 from jaxpricer.products.barriers import Barrier, Touch
-from jaxpricer.products.contract import Contract, Event, Market, Move, dates_back_from
+from jaxpricer.products.claims import Claim, GridMarket, Outline
+from jaxpricer.products.contract import Contract, Event, Move, dates_back_from
 from jaxpricer.products.exercisable import American, Bermudan, BermudanSwaption, PowerReverseDual
 from jaxpricer.products.inflation import (
     LimitedPriceIndexSwap,
@@ -11,6 +12,7 @@ from jaxpricer.products.inflation import (
     ZeroCouponCap,
     ZeroCouponSwap,
 )
+from jaxpricer.products.market import Market
 from jaxpricer.products.product import Conflict, Legs, Payoff, Product
 from jaxpricer.products.rates import RateCap, RateProduct, Swaption
 from jaxpricer.products.schedule import Dated, InPeriods, PathProduct, Periodic
@@ -20,6 +22,7 @@ __all__ = [
     "Barrier",
     "Bermudan",
     "BermudanSwaption",
+    "Claim",
     "Conflict",
     "Contract",
     "Dated",
@@ -27,11 +30,13 @@ __all__ = [
     "European",
     "Event",
     "ForwardStart",
+    "GridMarket",
     "InPeriods",
     "Legs",
     "LimitedPriceIndexSwap",
     "Market",
     "Move",
+    "Outline",
     "PathProduct",
     "Payoff",
     "Performance",

@@ -7,13 +7,16 @@ from collections.abc import Iterator, Mapping
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpricer.core.fields import Role, flag, number
 from jaxpricer.core.node import with_fields
 from jaxpricer.core.ranges import NON_NEGATIVE, POSITIVE
 from jaxpricer.core.types import Numbers, Values, namespace
-from jaxpricer.products.contract import NEVER, Contract, Event, Market, Memory, Move, dates_back_from
+from jaxpricer.products.claims import Claim, GridMarket, Outline
+from jaxpricer.products.contract import Contract, Event, Memory, Move, dates_back_from
+from jaxpricer.products.market import NEVER, Market
 from jaxpricer.products.options import European
 from jaxpricer.products.product import Conflict
 from jaxpricer.products.schedule import MAX_PERIODS
@@ -41,6 +44,46 @@ class Holdings(NamedTuple):
     sign: Array
 
 
+def _monitoring_dates(expiry: Values, monitoring: Values) -> Values:
+    return dates_back_from(expiry, namespace(monitoring, expiry).where(monitoring > 0, monitoring, expiry))
+
+
+class _KnockOut(Claim):
+    """Amounts of an option and of cash at the expiry, unless a barrier is hit first, which pays the rebate."""
+
+    expiry: Array
+    monitoring: Array
+    lower: Array
+    upper: Array
+    strike: Array
+    sign: Array
+    option: Array
+    cash: Array
+    rebate: Array
+
+    def dates(self) -> Values:
+        return _monitoring_dates(self.expiry, self.monitoring)
+
+    def is_needed(self) -> Values:
+        return (self.option != 0) | (self.cash != 0) | (self.rebate != 0)
+
+    def outline(self) -> Outline:
+        return Outline(
+            strike=jnp.where(self.option != 0, self.strike, 0.0),
+            lower=self.lower,
+            upper=self.upper,
+            ends_at_barriers=self.monitoring == 0,
+            rebate=self.rebate,
+            grows_with_index=(self.option != 0) & (self.sign > 0),
+            is_european=(self.lower == 0) & (self.upper >= NEVER),
+        )
+
+    def before_date(self, market: GridMarket, after: Array) -> Array:
+        at_expiry = self.option * market.positive_part(self.sign * (market.index - self.strike)) + self.cash
+        stays = jnp.where(self.monitoring > 0, market.is_above(self.lower) - market.is_above(self.upper), 1.0)
+        return stays * jnp.where(market.is_last, at_expiry, after) + (1 - stays) * self.rebate
+
+
 class BarrierContract(Contract):
     """A trade with a barrier on either side, or on both."""
 
@@ -59,14 +102,25 @@ class BarrierContract(Contract):
         yield Conflict(is_too_frequent, "monitoring", f"must give at most {MAX_PERIODS} monitoring dates")
 
     def dates(self) -> Values:
-        period = namespace(self.monitoring, self.expiry).where(self.monitoring > 0, self.monitoring, self.expiry)
-        return dates_back_from(self.expiry, period)
+        return _monitoring_dates(self.expiry, self.monitoring)
 
-    @classmethod
-    def has_standard_events(cls) -> bool:
-        """False for a subclass that changes when or how the barriers act, so that `parts` does not describe it."""
-        methods = "dates", "start", "on_step", "on_date", "may_be_exercised"
-        return all(getattr(cls, name) is getattr(BarrierContract, name) for name in methods)
+    def claims(self) -> tuple[Claim, ...]:
+        """What is paid whatever happens is a second claim, without barriers."""
+        held = self.parts()
+        with_barriers = _KnockOut(
+            expiry=self.expiry,
+            monitoring=self.monitoring,
+            lower=self.lower,
+            upper=self.upper,
+            strike=held.strike,
+            sign=held.sign,
+            option=held.untouched_option,
+            cash=held.untouched_cash,
+            rebate=held.cash_at_the_hit,
+        )
+        none = np.zeros(np.shape(self.expiry))
+        no_barriers = {"monitoring": none, "lower": none, "upper": none + NEVER, "rebate": none}
+        return with_barriers, with_fields(with_barriers, option=held.option, cash=held.cash, **no_barriers)
 
     def continuous_barriers(self) -> tuple[Values, Values]:
         xp = namespace(self)
@@ -141,7 +195,7 @@ class Barrier(BarrierContract):
     knocks_in: Numbers = flag(default=False)
 
     def parts(self) -> Holdings:
-        is_in = jnp.where(self.knocks_in, 1.0, 0.0)
+        is_in = 1.0 * self.knocks_in
         return Holdings(
             option=is_in,
             untouched_option=1 - 2 * is_in,
@@ -149,7 +203,7 @@ class Barrier(BarrierContract):
             untouched_cash=is_in * self.rebate,
             cash_at_the_hit=(1 - is_in) * self.rebate,
             strike=self.strike,
-            sign=jnp.where(self.is_call, 1.0, -1.0),
+            sign=2.0 * self.is_call - 1,
         )
 
     def control(self) -> European:
@@ -188,7 +242,7 @@ class Touch(BarrierContract):
     pays_if_touched: Numbers = flag(default=True)
 
     def parts(self) -> Holdings:
-        cash = jnp.where(self.pays_if_touched, 1.0, 0.0)
+        cash = 1.0 * self.pays_if_touched
         none = 0 * cash
         return Holdings(
             option=none,

@@ -3,76 +3,24 @@
 from __future__ import annotations
 
 import abc
-import dataclasses
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxpricer.core.errors import InputError
-from jaxpricer.core.types import ArrayLike, Values, is_traced
-from jaxpricer.numerics import elementary, smoothing
+from jaxpricer.core.types import Values, is_traced
+from jaxpricer.products.claims import Claim
+from jaxpricer.products.market import NEVER, Market
 from jaxpricer.products.options import European
 from jaxpricer.products.product import Legs, Payoff, Product
 
 Memory: TypeAlias = object
 """Whatever a contract keeps between its dates: arrays with an entry for each path, a tuple of them, or None."""
 
-NEVER = 1e100
-"""The default of a level, a rate or a time that a trade does not have."""
 _INSTANT = 1e-9
-_SMOOTHING = 0.1  # of the deviation of the index's log between two dates
-_AMOUNT_SMOOTHING = 0.05  # of the amount's own deviation
-
-
-@dataclasses.dataclass(frozen=True)
-class Market:
-    """All that is known on one of a contract's dates. Arrays have an entry for each path, along their last axis."""
-
-    dates: Array
-    """The contract's own, in years from today. The last may be repeated."""
-    number: Array
-    """Of this date among them, from 0. Today it is -1."""
-    time: Array
-    log_index: Array
-    volatility: Array
-    factors: Array
-    """A row for each rate factor, the domestic ones first."""
-    discount: Array
-    """The reciprocal of the domestic bank account."""
-    bond: Callable[[Array], Array]
-    """The domestic zero-coupon bond for a maturity in years from today; or a row for each of several."""
-    foreign_bond: Callable[[Array], Array]
-    projection_spread: Array | float
-    deviation: Array
-    """Of the index's log since the date before, over all paths."""
-
-    @property
-    def index(self) -> Array:
-        return jnp.exp(self.log_index)
-
-    @property
-    def is_last(self) -> Array:
-        return self.dates[self.number] == self.dates[-1]
-
-    @property
-    def next_date(self) -> Array:
-        return self.dates[jnp.minimum(self.number + 1, len(self.dates) - 1)]
-
-    def is_above(self, level: ArrayLike) -> Array:
-        """1 where the index is at or above a level, and else 0. Unlike a comparison, it gives the right Greeks."""
-        distance = self.log_index - elementary.log(jnp.maximum(jnp.asarray(level), 1 / NEVER))
-        return smoothing.step(distance, _SMOOTHING * self.deviation)
-
-    def reaches(self, amount: Array, level: ArrayLike) -> Array:
-        """As `is_above`, for any amount that has an entry for each path, such as a gain so far."""
-        return smoothing.step(amount - jnp.asarray(level), _AMOUNT_SMOOTHING * lax.stop_gradient(amount).std())
-
-    def floating_coupon(self, maturity: Array) -> Array:
-        """What is paid at the maturity on 1 that is lent now at the floating rate."""
-        return jnp.exp(self.projection_spread * (maturity - self.time)) / self.bond(maturity) - 1
+_EVENTS = ("dates", "start", "on_step", "on_date", "may_be_exercised", "holder_exercises", "is_continuous")
 
 
 class Move(NamedTuple):
@@ -172,6 +120,16 @@ class Contract(Product):
     def may_be_exercised(self) -> bool:
         """Whether any of its trades has such a right, which its events must then give. By default none has."""
         return False
+
+    def claims(self) -> tuple[Claim, ...]:
+        """The same payoff as a sum of claims, which lets a grid value it. By default there are none."""
+        return ()
+
+    @classmethod
+    def has_standard_events(cls) -> bool:
+        """False for a subclass that changes what happens along a path, so that the `claims` it inherits are wrong."""
+        author = next(parent for parent in cls.__mro__ if "claims" in vars(parent))
+        return all(getattr(cls, name) is getattr(author, name) for name in _EVENTS)
 
     def control(self) -> European | None:
         """Options whose payoffs move with its own, one for each date, as a control variate. By default none."""

@@ -12,7 +12,9 @@ from jax import Array
 from jaxpricer.core.fields import Role, flag, number
 from jaxpricer.core.ranges import NON_NEGATIVE, POSITIVE
 from jaxpricer.core.types import Numbers, Values, is_traced, namespace
-from jaxpricer.products.contract import NEVER, Contract, Event, Market, Memory, dates_back_from
+from jaxpricer.products.claims import Claim, GridMarket, Outline
+from jaxpricer.products.contract import Contract, Event, Memory, dates_back_from
+from jaxpricer.products.market import NEVER, Market
 from jaxpricer.products.options import European, call_and_put
 from jaxpricer.products.product import Conflict
 from jaxpricer.products.rates import RATE
@@ -25,6 +27,35 @@ def _few_periods(years: Array, period: Array) -> Conflict:
     return Conflict(years > MAX_PERIODS * period, "period", f"must give at most {MAX_PERIODS} periods")
 
 
+class _RightOnDates(Claim):
+    """The right to take a contract's gain on one of its dates."""
+
+    contract: _EarlyExercise | BermudanSwaption
+
+    def dates(self) -> Values:
+        return self.contract.dates()
+
+    def before_date(self, market: GridMarket, after: Array) -> Array:
+        return after + market.positive_part(self.contract._gain(market) - after)
+
+
+class _RightToASwap(_RightOnDates):
+    needs_index: ClassVar[bool] = False
+
+    def before_date(self, market: GridMarket, after: Array) -> Array:
+        return jnp.where(market.is_last, 0.0, super().before_date(market, after))
+
+
+class _RightToTheIndex(_RightOnDates):
+    contract: _EarlyExercise
+
+    def outline(self) -> Outline:
+        return Outline(strike=self.contract.strike, grows_with_index=self.contract.is_call)
+
+    def exercise_value(self, market: GridMarket) -> Array | None:
+        return self.contract._gain(market) if self.contract.is_continuous else None
+
+
 class _EarlyExercise(Contract):
     strike: Numbers = number(NON_NEGATIVE, role=Role.INDEX_LEVEL)
     expiry: Numbers = number(POSITIVE, role=Role.TIME)
@@ -33,8 +64,12 @@ class _EarlyExercise(Contract):
     def may_be_exercised(self) -> bool:
         return True
 
+    def _gain(self, market: Market) -> Array:
+        """What exercise gives."""
+        return jnp.where(self.is_call, 1.0, -1.0) * (market.index - self.strike)
+
     def on_date(self, market: Market, memory: Memory) -> Event:
-        gain = jnp.where(self.is_call, 1.0, -1.0) * (market.index - self.strike)
+        gain = self._gain(market)
         at_expiry = jnp.where(market.is_last, jnp.maximum(gain, 0), 0.0)
         return Event(at_expiry, exercise=gain, may_exercise=(gain > 0) & ~market.is_last)
 
@@ -68,6 +103,9 @@ class American(_EarlyExercise):
     def dates(self) -> Values:
         return self.expiry[..., None]
 
+    def claims(self) -> tuple[Claim, ...]:
+        return (_RightToTheIndex(contract=self),)
+
 
 class Bermudan(_EarlyExercise):
     """A call or a put that may be exercised at its expiry, or a whole number of periods before.
@@ -94,6 +132,9 @@ class Bermudan(_EarlyExercise):
 
     def dates(self) -> Values:
         return dates_back_from(self.expiry, self.period)
+
+    def claims(self) -> tuple[Claim, ...]:
+        return (_RightToTheIndex(contract=self),)
 
 
 class BermudanSwaption(Contract):
@@ -135,13 +176,20 @@ class BermudanSwaption(Contract):
     def may_be_exercised(self) -> bool:
         return True
 
-    def on_date(self, market: Market, memory: Memory) -> Event:
+    def _gain(self, market: Market) -> Array:
+        """The value of what is left of the swap."""
         dates = jnp.maximum(market.dates, market.time)
         bonds = market.bond(dates)
         lengths = jnp.diff(dates)
         swap = jnp.exp(market.projection_spread * lengths) @ bonds[:-1] - (1 + self.strike * lengths) @ bonds[1:]
-        gain = jnp.where(self.is_payer, swap, -swap)
+        return jnp.where(self.is_payer, swap, -swap)
+
+    def on_date(self, market: Market, memory: Memory) -> Event:
+        gain = self._gain(market)
         return Event(exercise=gain, may_exercise=(gain > 0) & ~market.is_last)
+
+    def claims(self) -> tuple[Claim, ...]:
+        return (_RightToASwap(contract=self),)
 
 
 class _Note(NamedTuple):

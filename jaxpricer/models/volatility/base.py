@@ -64,6 +64,39 @@ class VolatilityStep(NamedTuple):
     """Always 1. It may carry, as a likelihood ratio, the derivative of a draw that has none."""
 
 
+class Diffusion(NamedTuple):
+    """The coefficients of `d state = drift dt + volatility dW`."""
+
+    drift: Array
+    volatility: Array
+
+
+class LevelRange(NamedTuple):
+    """Where `y` goes up to some horizon."""
+
+    lowest_centre: Array
+    highest_centre: Array
+    """Those of today's value and of the levels to which it reverts."""
+    deviation: Array
+    floor: float
+    """It never falls below this."""
+
+
+class Diffusive(abc.ABC):
+    """A volatility whose state is one diffusion, and so one axis of a grid."""
+
+    @abc.abstractmethod
+    def diffusion(self, state: Array, time: Array) -> Diffusion: ...
+
+    @abc.abstractmethod
+    def level_range(self, times: Array) -> LevelRange:
+        """Up to the last of these times, among which each piece of its parameters has one."""
+
+    @abc.abstractmethod
+    def state_at(self, level: Array) -> Array:
+        """The inverse of `Volatility.level`."""
+
+
 class SmileSummary(NamedTuple):
     """What calibration reads off the quotes, from which a volatility suggests its own start."""
 

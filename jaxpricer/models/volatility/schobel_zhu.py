@@ -18,13 +18,22 @@ from jaxpricer.models.dynamics import Scales
 from jaxpricer.models.transform import Moment, Problem, Transform
 from jaxpricer.models.transform.polynomials import evaluate, evaluate_terms
 from jaxpricer.models.volatility import base
-from jaxpricer.models.volatility.base import OrdinaryProduct, SmileSummary, TimeStep, Volatility, VolatilityStep
+from jaxpricer.models.volatility.base import (
+    Diffusion,
+    Diffusive,
+    LevelRange,
+    OrdinaryProduct,
+    SmileSummary,
+    TimeStep,
+    Volatility,
+    VolatilityStep,
+)
 from jaxpricer.models.volatility.segment import Process, Segment
 from jaxpricer.numerics import collocation, loops, quadrature, riccati
 from jaxpricer.numerics.special import as_complex, decay_integral, reciprocal
 
 
-class SchobelZhu(Volatility):
+class SchobelZhu(Volatility, Diffusive):
     """`dy = kappa (theta - y) dt + sigma dW`; the index's volatility is `scale * y`. Schöbel and Zhu (1999).
 
     With correlated Gaussian rates it is the model of van Haastrecht and Pelsser (2011), and needs no PDE.
@@ -93,6 +102,19 @@ class SchobelZhu(Volatility):
         mean = theta + (self.vol0 - theta) * xp.exp(-kappa * time)
         mean_square = mean**2 + sigma**2 * time / (1 + 2 * kappa * time)
         return Scales(xp.sqrt(mean_square), sigma, resolving_steps=2 * sigma**2 / xp.maximum(mean_square, 1e-12))
+
+    def diffusion(self, state: Array, time: Array) -> Diffusion:
+        kappa, theta, sigma = (value_at(parameter, time) for parameter in (self.kappa, self.theta, self.sigma))
+        return Diffusion(kappa * (theta - state), jnp.full_like(state, sigma))
+
+    def level_range(self, times: Array) -> LevelRange:
+        kappa, theta, sigma = (value_at(parameter, times) for parameter in (self.kappa, self.theta, self.sigma))
+        centres = jnp.append(theta + (self.vol0 - theta) * jnp.exp(-kappa * times[-1]), self.vol0)
+        deviations = sigma * jnp.sqrt(decay_integral(2 * kappa, times[-1:]))
+        return LevelRange(centres.min(), centres.max(), deviations.max(), floor=-np.inf)
+
+    def state_at(self, level: Array) -> Array:
+        return level
 
     def advance(self, state: Array, step: TimeStep) -> VolatilityStep:
         """The exact mean and variance for `y`; its integrals are taken on the straight line to the new value."""

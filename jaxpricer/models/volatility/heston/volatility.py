@@ -5,22 +5,34 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import ClassVar, Self
 
+import jax.numpy as jnp
+from jax import Array
+
 from jaxpricer.core.fields import CORRELATION_SEARCH, Role, Search, number
 from jaxpricer.core.node import with_fields
-from jaxpricer.core.piecewise import Piecewise, with_values
+from jaxpricer.core.piecewise import Piecewise, value_at, with_values
 from jaxpricer.core.ranges import CORRELATION, NON_NEGATIVE
 from jaxpricer.core.types import ArrayLike
 from jaxpricer.models.transform import Problem, Transform
 from jaxpricer.models.volatility import base
-from jaxpricer.models.volatility.base import SCALE_SEARCH, OrdinaryProduct, SmileSummary, Volatility
+from jaxpricer.models.volatility.base import (
+    SCALE_SEARCH,
+    Diffusion,
+    Diffusive,
+    LevelRange,
+    OrdinaryProduct,
+    SmileSummary,
+    Volatility,
+)
 from jaxpricer.models.volatility.heston import expansion, pde
 from jaxpricer.models.volatility.variance import Variance, affine
 from jaxpricer.models.volatility.variance.roots import mean_root, mean_root_error
+from jaxpricer.numerics.special import decay_integral
 
 _EXTRA_LAPLACE_NODES = 4
 
 
-class Heston(Variance, Volatility):
+class Heston(Variance, Volatility, Diffusive):
     """`dv = kappa (theta - v) dt + sigma sqrt(v) dW`; the index's volatility is `scale * sqrt(v)`. Heston (1993).
 
     Args:
@@ -64,6 +76,19 @@ class Heston(Variance, Volatility):
         if problem.resolution.approximation == "expansion":
             return expansion.transform(self, problem)
         return pde.transform(self, problem)
+
+    def diffusion(self, state: Array, time: Array) -> Diffusion:
+        kappa, theta, sigma = (value_at(parameter, time) for parameter in (self.kappa, self.theta, self.sigma))
+        return Diffusion(kappa * (theta - state), sigma * self.level(state))
+
+    def level_range(self, times: Array) -> LevelRange:
+        kappa, theta, sigma = (value_at(parameter, times) for parameter in (self.kappa, self.theta, self.sigma))
+        centres = jnp.sqrt(jnp.append(theta + (self.v0 - theta) * jnp.exp(-kappa * times[-1]), self.v0))
+        deviations = sigma / 2 * jnp.sqrt(decay_integral(kappa, times[-1:]))
+        return LevelRange(centres.min(), centres.max(), deviations.max(), floor=0.0)
+
+    def state_at(self, level: Array) -> Array:
+        return level**2
 
     @classmethod
     def suggested_start(cls, smile: SmileSummary) -> dict[str, float]:

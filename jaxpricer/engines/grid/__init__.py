@@ -1,0 +1,1 @@
+"""Finite differences, for models with up to three state variables."""

@@ -1,0 +1,225 @@
+"""A grid's state variables, and how far and how finely each of its axes reaches."""
+
+import dataclasses
+import math
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpricer.core.piecewise import knots_of, value_at
+from jaxpricer.engines.grid.mesh import Span
+from jaxpricer.models import Model
+from jaxpricer.models.gaussian import FactorModel, GaussianRates
+from jaxpricer.models.hybrid import Hybrid
+from jaxpricer.models.volatility import Constant, Heston, SchobelZhu
+from jaxpricer.models.volatility.base import Diffusive
+from jaxpricer.numerics.special import decay_integral
+from jaxpricer.products import Outline
+from jaxpricer.products.market import NEVER
+
+MOST_STATES = 3
+MOST_FACTORS_ALONE = 2
+
+_REACH = 5.5  # standard deviations
+_TAIL_REACH = 8.0  # deviations of the volatility itself, which give the index exponential tails
+_FARTHEST = 16.0  # in the index's log; a martingale grows so much with a chance of 1e-7 at most
+_WIDTH = 0.5  # of the index's deviation: that over which nodes gather about a level
+_FINEST = 1e-4  # of the reach
+_LEAST_DEVIATION = 1e-7
+_SAMPLES = np.arange(1, 9) / 8  # of the expiry: the times at which the model's scales are read
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The axes are the index's log, the volatility's state and the rate factors, in that order."""
+
+    has_index: bool
+    has_volatility: bool
+    factors: tuple[str, ...]
+
+    @classmethod
+    def of(cls, model: FactorModel, needs_index: bool) -> Self:
+        if not needs_index:
+            return cls(False, False, tuple(model.factors_of("domestic")))
+        return cls(True, isinstance(model.volatility, Diffusive), tuple(model.factors))
+
+    @property
+    def motions(self) -> list[str]:
+        """The Brownian motion of each axis."""
+        return ["index"] * self.has_index + ["vol"] * self.has_volatility + list(self.factors)
+
+    @property
+    def intervals(self) -> tuple[int, ...]:
+        """Along each axis, at level 1. A value bends least with a rate that only discounts and carries the index."""
+        if not self.has_index:
+            return (24,) if len(self.factors) == 1 else (12, 12)
+        others = (5,) * self.has_volatility + (2,) * len(self.factors)
+        return (16 if others else 32), *others
+
+    @property
+    def steps(self) -> int:
+        """To one date, at level 1."""
+        return 12 if self.motions == ["index"] else 6
+
+    def nodes(self, level: int) -> int:
+        return math.prod(level * each + 1 for each in self.intervals)
+
+
+def refusal(model: Model, needs_index: bool) -> str | None:
+    """Why a grid cannot hold this model, if it cannot. A subclass may move in a way that its fields do not show."""
+    if type(model) not in (Hybrid, GaussianRates):
+        return f"it has no equation for a {type(model).__name__}"
+    assert isinstance(model, FactorModel)
+    if needs_index and type(model.volatility) not in (Constant, Heston, SchobelZhu):
+        return f"it has no equation for the volatility {type(model.volatility).__name__}"
+    count = len(Layout.of(model, needs_index).motions)
+    most = MOST_STATES if needs_index else MOST_FACTORS_ALONE
+    if not 1 <= count <= most:
+        return f"it takes from 1 to {most} state variables here, and the model has {count}"
+    return None
+
+
+class Domain(NamedTuple):
+    spans: tuple[Span, ...]
+    deviation: Array
+    """Roughly, that of the index's log at the last date; or without an index, that of the bank account's."""
+    probe: Array
+    """How far from today's state, along the first axis, the error is measured too."""
+
+
+def domain(layout: Layout, model: FactorModel, outline: Outline, dates: Array) -> Domain:
+    """It has derivatives only in a barrier on which it ends."""
+    model, dates = lax.stop_gradient((model, dates))
+    expiry = jnp.maximum(dates[-1], 1e-12)
+    times = jnp.concatenate([jnp.minimum(knots_of(model), expiry), expiry * _SAMPLES])
+    first = jnp.where(dates > 0, dates, expiry).min()
+    factors = [_FactorScales.of(model, name, times) for name in layout.factors]
+    from_rates = sum((each.of_integral for each in factors), jnp.zeros(()))
+    if not layout.has_index:
+        spans = tuple(each.span(jnp.sqrt(first / expiry)) for each in factors)
+        return Domain(spans, from_rates, spans[0].widths[0] / 4)
+    assert isinstance(model, Hybrid)
+    index = _IndexScales.of(model, times, from_rates)
+    span, probe = index.span(model, outline, dates, first)
+    others = [_level_span(model.volatility, times)] if isinstance(model.volatility, Diffusive) else []
+    return Domain((span, *others, *(each.span(1.0) for each in factors)), index.deviation, probe)
+
+
+class _FactorScales(NamedTuple):
+    deviation: Array
+    of_integral: Array
+    """The deviation of its integral over time."""
+
+    @classmethod
+    def of(cls, model: FactorModel, name: str, times: Array) -> Self:
+        factor = model.factors[name]
+        expiry = times[-1]
+        deviation = value_at(factor.sigma, times).max() * jnp.sqrt(decay_integral(2 * factor.mean_reversion, expiry))
+        memory = decay_integral(factor.mean_reversion, expiry)
+        return cls(deviation + _LEAST_DEVIATION, deviation * jnp.sqrt(memory * expiry * (2 - 5 / 3 * memory / expiry)))
+
+    def span(self, sharpness: Array | float) -> Span:
+        """Discounting shifts the weight of the paths by the covariance with the integral."""
+        reach = self.deviation * (_REACH + self.of_integral)
+        width = self.deviation * (1 + self.of_integral) * jnp.maximum(sharpness, 0.2)
+        return Span(-reach, reach, jnp.zeros(1), 1.5 * width[None])
+
+
+def _level_span(volatility: Heston | SchobelZhu | Diffusive, times: Array) -> Span:
+    """In the volatility's level. Where that can reach 0 the index stops diffusing, and values bend sharply."""
+    levels = volatility.level_range(times)
+    typical = jnp.maximum(levels.highest_centre, _FINEST * levels.deviation + _LEAST_DEVIATION)
+    reach = _REACH * levels.deviation + typical / 10
+    low = jnp.maximum(levels.lowest_centre - reach, levels.floor)
+    today = volatility.level(volatility.initial_state())
+    width = jnp.minimum(levels.deviation, typical) + (levels.highest_centre - levels.lowest_centre) / 2 + typical / 20
+    widths = jnp.stack([width, width * (1 + (levels.lowest_centre / (2 * width)) ** 2)])
+    return Span(low, levels.highest_centre + reach, jnp.stack([today, 0 * today]), widths)
+
+
+class _IndexScales(NamedTuple):
+    """All in the index's log, up to the last date."""
+
+    deviation: Array
+    near_spot: Array
+    """The same, if the leverage were everywhere as it is at spot."""
+    reach: Array
+    """Beyond its drift."""
+    growth: Array
+    """Of the forward, at each of some times."""
+
+    @classmethod
+    def of(cls, model: Hybrid, times: Array, from_rates: Array) -> Self:
+        is_earlier = (times[None] < times[:, None]) | (
+            (times[None] == times[:, None]) & np.tri(len(times), k=-1, dtype=bool)
+        )
+        lengths = times - (is_earlier * times[None]).max(1)  # a sort cannot be part of one routine
+        multiplier = value_at(model.volatility.multiplier, times)
+        own = multiplier * model.volatility.typical_scales(times).volatility
+        tails = jnp.zeros(())
+        if isinstance(model.volatility, Diffusive):
+            levels = model.volatility.level_range(times)
+            own = jnp.maximum(own, multiplier * model.volatility.typical_scales(times - lengths).volatility)
+            tails = multiplier * levels.deviation
+        at_spot = largest = usual = jnp.ones(())
+        if model.leverage is not None:
+            slices = model.leverage.slices()
+            at_spot = jnp.exp(jax.vmap(lambda time: slices.at(time).log_at(jnp.log(model.spot)))(times))
+            largest = jnp.exp(jax.vmap(lambda time: slices.at(time).log_values.max())(times))
+            usual = jnp.minimum(jnp.sqrt(at_spot * largest), 2 * at_spot)
+
+        def accumulated(volatility: Array) -> Array:
+            return jnp.sqrt((volatility**2 * lengths).sum() + _LEAST_DEVIATION**2)
+
+        widest = accumulated(largest * own)
+        reach = widest * (_REACH + widest / 2) + _TAIL_REACH * accumulated(largest * tails)
+        from_jumps = jnp.zeros(())
+        if (jumps := model.jumps) is not None:
+            intensity, mean, stdev = (value_at(each, times) for each in (jumps.intensity, jumps.mean, jumps.stdev))
+            from_jumps = accumulated(jnp.sqrt(intensity * (mean**2 + stdev**2) + 1e-300))
+            reach += from_jumps * (_REACH + from_jumps) + (abs(mean) + _REACH * stdev).max()
+        return cls(
+            deviation=jnp.sqrt(accumulated(usual * own) ** 2 + from_rates**2 + from_jumps**2),
+            near_spot=jnp.hypot(accumulated(at_spot * own), from_rates),
+            reach=jnp.minimum(reach, _FARTHEST) + from_rates * (_REACH + from_rates),
+            growth=model.log_growth(times),
+        )
+
+    def span(self, model: Hybrid, outline: Outline, dates: Array, first: Array) -> tuple[Span, Array]:
+        """With the distance of the probes."""
+        expiry = jnp.maximum(dates[-1], 1e-12)
+        drift = jnp.where(outline.is_european, 0.0, self.growth)
+        spot = jnp.log(model.spot)
+        barriers = jnp.log(jnp.maximum(jnp.stack([outline.lower, outline.upper]), 1 / NEVER))
+        strike = jnp.log(jnp.maximum(lax.stop_gradient(outline.strike), 1 / NEVER)) - (self.growth - drift)[-1]
+        lower, upper = lax.stop_gradient(barriers)
+        spot = jnp.where(outline.ends_at_barriers, jnp.clip(spot, lower, upper), spot)
+        levels = jnp.stack([strike, lower, upper])
+        path = spot + jnp.append(drift, 0.0)
+        distances = abs(levels - jnp.clip(levels, path.min(), path.max()))
+        reached = jnp.where(distances < self.reach, levels, spot)
+        low = jnp.minimum(path.min(), reached.min()) - self.reach
+        high = jnp.maximum(path.max(), reached.max()) + self.reach
+        low = jnp.where(outline.ends_at_barriers & (lower > low), barriers[0], low)
+        high = jnp.where(outline.ends_at_barriers & (upper < high), barriers[1], high)
+
+        # Against a strong drift, a barrier or a boundary of exercise is felt only within a thin layer.
+        layer = self.deviation**2 / (abs(drift).max() + _LEAST_DEVIATION**2)
+        usual = _WIDTH * jnp.minimum(self.deviation, 2 * layer)
+        to_barrier = jnp.where(outline.ends_at_barriers, jnp.minimum(spot - lower, upper - spot), NEVER)
+        between_dates = jnp.where(jnp.diff(dates) > 0, jnp.diff(dates), expiry).min(initial=expiry)
+        at_barrier = usual * jnp.where(outline.ends_at_barriers, BARRIER, jnp.sqrt(between_dates / expiry))
+        at_barrier = jnp.minimum(at_barrier, jnp.maximum(to_barrier, usual / 100))
+        at_spot = jnp.minimum(2 * usual, self.near_spot * jnp.sqrt(first / expiry))
+        widths = jnp.stack([usual, at_barrier, at_barrier])
+        widths *= 1 + (distances / (2 * self.deviation)) ** 4
+        widths = jnp.maximum(jnp.append(widths, at_spot), _FINEST * jnp.minimum(self.deviation, high - low))
+        probe = lax.stop_gradient(jnp.minimum(at_spot / 3, to_barrier / 2))
+        return Span(low, high, jnp.append(levels, spot), lax.stop_gradient(widths)), probe
+
+
+BARRIER = 0.25
