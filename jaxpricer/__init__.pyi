@@ -6,6 +6,7 @@ from .core.piecewise import Piecewise as Piecewise
 from .core.status import Status as Status
 from .engines.fourier.contour import Contour as Contour
 from .engines.fourier.cosine import Cosine as Cosine
+from .engines.grid.settings import Grid as Grid
 from .engines.simulation.settings import MonteCarlo as MonteCarlo
 from .files.model_file import load_model as load_model
 from .files.model_file import save_model as save_model

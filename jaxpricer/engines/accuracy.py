@@ -13,6 +13,10 @@ from jaxpricer.products import Payoff
 
 RATE_TOLERANCE = 1e-8
 """The default for swaptions and rate caps, as a share of the notional."""
+GRID_TOLERANCE = 5e-5
+"""The default on a grid, as a share of the larger of spot and strike; or for a swaption, of the notional."""
+GRID_TOLERANCE_FOR_CASH = 2e-4
+"""The same for a touch or a digital, as a share of what it pays."""
 _FOURIER_TOLERANCES = {Solver.CLOSED_FORM: 1e-8, Solver.EXPANSION: 5e-3, Solver.PDE: 2e-6}
 _DIGITAL_TOLERANCES = _FOURIER_TOLERANCES | {Solver.EXPANSION: 2e-2, Solver.PDE: 1e-5}
 
@@ -32,6 +36,10 @@ class Valuation(NamedTuple):
     status: Array
     columns: Mapping[str, Array] = {}
     """Whatever else was asked for or found, under the names that tables give it, such as `delta` and `delta_error`."""
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...]) -> "Valuation":
+        return cls._make([np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int8), {}])
 
 
 class Results(Protocol):

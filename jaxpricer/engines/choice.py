@@ -12,6 +12,8 @@ from jaxpricer.engines.engine import Engine, Extras, Request
 from jaxpricer.engines.fourier.engine import FourierEngine
 from jaxpricer.engines.fourier.settings import Fourier
 from jaxpricer.engines.gaussian.engine import GaussianEngine
+from jaxpricer.engines.grid.engine import GridEngine
+from jaxpricer.engines.grid.settings import Grid
 from jaxpricer.engines.methods import METHOD_NAMES, Method
 from jaxpricer.engines.simulation.engine import SimulationEngine
 from jaxpricer.engines.simulation.settings import MonteCarlo
@@ -23,7 +25,7 @@ from jaxpricer.products import Contract, Payoff, Product
 
 def engines_for(request: Request, method: Method | Fourier) -> list[Engine]:
     """The engines that a method may use on a model, the quickest first. A trade takes the first that supports it."""
-    if not isinstance(method, Fourier | MonteCarlo) and not (isinstance(method, str) and method in METHOD_NAMES):
+    if not isinstance(method, Fourier | Grid | MonteCarlo) and not (isinstance(method, str) and method in METHOD_NAMES):
         raise unknown("method", method, METHOD_NAMES)
 
     def exact_prices(model: Model, product: Product) -> Array:
@@ -34,11 +36,15 @@ def engines_for(request: Request, method: Method | Fourier) -> list[Engine]:
         return [rates, SimulationEngine(request, method, exact_prices)]
     if method == "mc":
         return [rates, SimulationEngine(request, MonteCarlo(), exact_prices)]
-    simulation = SimulationEngine(request, None, exact_prices)
+    if isinstance(method, Grid):
+        return [rates, GridEngine(request, method)]
+    if method == "grid":
+        return [rates, GridEngine(request, Grid())]
+    for_contracts = [GridEngine(request, None), SimulationEngine(request, None, exact_prices)]
     if not request.model.is_levered:
-        return [FourierEngine(request, method), rates, ClosedFormEngine(request), simulation]
+        return [FourierEngine(request, method), rates, ClosedFormEngine(request), *for_contracts]
     if method == "auto":
-        return [rates, _CurvesAlone(request), simulation]
+        return [rates, _CurvesAlone(request), *for_contracts]
     raise InputError(NO_TRANSFORM)
 
 

@@ -54,11 +54,18 @@ class ContractBook(NamedTuple):
         return namespace(scales).broadcast_to(scales, (self.size,))
 
     def valuation(
-        self, value: Values, error: Values, columns: Mapping[str, Values], is_smooth: np.ndarray | bool = True
+        self,
+        value: Values,
+        error: Values,
+        columns: Mapping[str, Values],
+        is_smooth: np.ndarray | bool = True,
+        limit: Values | None = None,
     ) -> Valuation:
-        """From flat results for a unit of notional."""
-        tolerance = self.request.tolerance
-        is_accurate = meets(value, error, np.inf if tolerance is None else tolerance * self.scales())
+        """From flat results for a unit of notional. Without a `limit` on the error, only a tolerance sets one."""
+        if limit is None:
+            tolerance = self.request.tolerance
+            limit = np.array(np.inf) if tolerance is None else tolerance * self.scales()
+        is_accurate = meets(value, error, limit)
         failure = np.where(is_smooth, Status.INACCURATE.value, Status.NOT_SMOOTH.value)
         status = status_of(is_accurate & is_smooth, self.request.model.is_valid(), self.contracts.is_valid(), failure)
         notional = self.contracts.notional

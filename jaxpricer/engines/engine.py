@@ -3,7 +3,7 @@
 import abc
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -15,6 +15,9 @@ from jaxpricer.models import Model
 from jaxpricer.products import Product
 
 Progress = Callable[[str], None]
+
+ENGINE_NAMES = ("fourier", "gaussian", "closed_form", "grid", "simulation")
+"""As tables show them. A `Valuation`'s column `engine` has their numbers."""
 
 
 class Extras(enum.Enum):
@@ -46,6 +49,11 @@ class Request(NamedTuple):
 
 class Engine(abc.ABC):
     """A numerical method, set up for one request. An eager call's results are NumPy arrays."""
+
+    name: ClassVar[str]
+    """One of `ENGINE_NAMES`."""
+    passes_on_misses = False
+    """Whether an eager call gives the trades that it finds `inaccurate` to the next engine."""
 
     def __init__(self, request: Request) -> None:
         self.request = request

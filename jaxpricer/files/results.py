@@ -7,7 +7,7 @@ import polars as pl
 
 from jaxpricer.core.status import Status
 from jaxpricer.engines.accuracy import Valuation
-from jaxpricer.engines.engine import Extras
+from jaxpricer.engines.engine import ENGINE_NAMES, Extras
 from jaxpricer.files.trades import Trades
 from jaxpricer.products import Contract
 from jaxpricer.runtime import beside_compilation
@@ -15,6 +15,7 @@ from jaxpricer.verbs import Pricer
 
 _MOST_TRADES_VALUED_TWICE = 2000
 _WORDS = pl.Series([status.name.lower() for status in Status])
+_ENGINES = pl.Series([*ENGINE_NAMES, None])
 _MESSAGES = pl.Series([None if status is Status.OK else status.message for status in Status])
 
 
@@ -39,18 +40,20 @@ def compute(pricer: Pricer, trades: Trades, extras: Extras, with_noise: bool | N
         name: np.full(count, np.nan) for name in ("price", "error", *vol_columns, *greek_columns, *noise_columns)
     }
     status = np.full(count, Status.INVALID_TRADE.value)
+    engine = np.full(count, len(ENGINE_NAMES))
     for (rows, _), result in zip(trades.products, _valuations(pricer, trades, extras), strict=True):
         for name, values in {"price": result.price, "error": result.error, **result.columns}.items():
             if name in numbers:
                 numbers[name][rows] = values
         status[rows] = result.status
+        engine[rows] = result.columns["engine"]
     reason = _MESSAGES[status]
     for rows, texts in trades.reasons():
         reason = reason.scatter(rows, texts)
     # Adding 0 turns -0 into 0.
     columns = {name: pl.Series(values + 0.0, nan_to_null=True) for name, values in numbers.items()}
-    frame = pl.DataFrame({**columns, "status": _WORDS[status], "reason": reason})
-    return frame.select("price", *vol_columns, "error", "status", *greek_columns, *noise_columns, "reason")
+    frame = pl.DataFrame({**columns, "status": _WORDS[status], "reason": reason, "engine": _ENGINES[engine]})
+    return frame.select("price", *vol_columns, "error", "status", *greek_columns, *noise_columns, "reason", "engine")
 
 
 def _valuations(pricer: Pricer, trades: Trades, extras: Extras) -> list[Valuation]:

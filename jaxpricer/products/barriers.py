@@ -239,6 +239,8 @@ class Touch(BarrierContract):
         "one_touch": {"pays_if_touched": True},
     }
 
+    pays_all_or_nothing: ClassVar[bool] = True
+
     pays_if_touched: Numbers = flag(default=True)
 
     def parts(self) -> Holdings:

@@ -23,6 +23,8 @@ class GridMarket(Market):
     between two nodes.
     """
 
+    log_growth: Callable[[Array], Array]
+    """The log of today's forward for a time, over spot."""
     change_across_cell: Callable[[Array], Array]
 
     def is_above(self, level: ArrayLike) -> Array:

@@ -81,6 +81,8 @@ class Contract(Product):
     """False if it depends on the domestic rates alone."""
     is_continuous: ClassVar[bool] = False
     """Whether every instant up to its last date is one. Today and at least 127 later times then stand in for those."""
+    pays_all_or_nothing: ClassVar[bool] = False
+    """Whether it is a touch or the like, for which a grid's default tolerance is wider."""
 
     @abc.abstractmethod
     def dates(self) -> Values:

@@ -18,11 +18,17 @@ class WorkSizes(NamedTuple):
     """The numbers of expiries whose PDEs an eager call may solve together."""
     traced_pde_rows: int
     """The most that a traced call does."""
+    grid_lanes: int
+    """How many trades are solved side by side on grids of one state variable."""
+    wide_grid_lanes: int
+    """And on those of more."""
 
 
-CPU_SIZES = WorkSizes(paths_at_once=1, pde_rows=(1,), traced_pde_rows=4)
+CPU_SIZES = WorkSizes(paths_at_once=1, pde_rows=(1,), traced_pde_rows=4, grid_lanes=16, wide_grid_lanes=1)
 """Small enough to stay in a core's cache."""
-ACCELERATOR_SIZES = WorkSizes(paths_at_once=2**17, pde_rows=(4, 16, 64), traced_pde_rows=64)
+ACCELERATOR_SIZES = WorkSizes(
+    paths_at_once=2**17, pde_rows=(4, 16, 64), traced_pde_rows=64, grid_lanes=512, wide_grid_lanes=64
+)
 """Wide, since there a launch costs more than its arithmetic."""
 
 _CHOSEN_SIZES = contextvars.ContextVar[WorkSizes | None]("the sizes that stand in for the device's", default=None)

@@ -14,7 +14,7 @@ from jaxpricer.engines import Book, Fourier, LegValues, Method, choice
 from jaxpricer.engines.accuracy import Valuation
 from jaxpricer.engines.bumps import greek_names
 from jaxpricer.engines.contract_book import flattened, joined, take
-from jaxpricer.engines.engine import Engine, Extras, Progress, Request
+from jaxpricer.engines.engine import ENGINE_NAMES, Engine, Extras, Progress, Request
 from jaxpricer.engines.fourier.engine import FourierEngine
 from jaxpricer.engines.simulation.engine import check_differentiable
 from jaxpricer.models import Model
@@ -93,7 +93,7 @@ class Pricer:
         self.tolerance = None if tolerance is None else as_numbers("tolerance", tolerance, POSITIVE)
         self.engines = choice.engines_for(Request(self.model, self.tolerance, in_batch, reversible, progress), method)
         self.simulates = type(self.engines[0]) is not FourierEngine
-        """Whether options on the index are simulated, by the caller's choice or for want of a transform."""
+        """Whether options on the index go to a grid or a simulation, by choice or for want of a transform."""
 
     @property
     def fourier(self) -> FourierEngine:
@@ -111,18 +111,36 @@ class Pricer:
 
     def value(self, product: Product, extras: Extras = Extras.NOTHING) -> Valuation:
         """With every column that `extras` asks for, whichever engines value the trades."""
-        assigned = self._assigned(product)
+        return self._value(self.engines, product, extras)
+
+    def _value(self, engines: list[Engine], product: Product, extras: Extras) -> Valuation:
+        assigned = self._assigned(engines, product)
         if len(assigned) == 1:
-            return self._completed(assigned[0][0].value(product, extras), extras)
+            return self._value_by(assigned[0][0], product, extras)
         flat = flattened(product)
         rows = [own for _, own in assigned if own is not None]
-        parts = [engine.value(take(flat, own), extras) for (engine, _), own in zip(assigned, rows, strict=True)]
-        whole = joined([self._completed(part, extras) for part in parts], rows)
-        return jax.tree.map(lambda field: field.reshape(product.shape), whole)
+        parts = [
+            self._value_by(engine, take(flat, own), extras) for (engine, _), own in zip(assigned, rows, strict=True)
+        ]
+        return jax.tree.map(lambda field: field.reshape(product.shape), joined(parts, rows))
+
+    def _value_by(self, engine: Engine, product: Product, extras: Extras) -> Valuation:
+        found = self._completed(engine, engine.value(product, extras), extras)
+        if not engine.passes_on_misses or is_traced(found):
+            return found
+        is_missed = np.ravel(found.status == Status.INACCURATE.value)
+        if not is_missed.any():
+            return found
+        rows = [np.flatnonzero(~is_missed), np.flatnonzero(is_missed)]
+        retried = self._value(self.engines[self.engines.index(engine) + 1 :], take(flattened(product), rows[1]), extras)
+        kept = jax.tree.map(lambda field: np.ravel(field)[rows[0]], found)
+        return jax.tree.map(lambda field: field.reshape(product.shape), joined([kept, retried], rows))
 
     def price(self, product: Product) -> Array:
-        assigned = self._assigned(product)
-        found = assigned[0][0].prices_if_all_ok(product) if len(assigned) == 1 else self.value(product)
+        (engine, rows), *_ = self._assigned(self.engines, product)
+        found = (
+            engine.prices_if_all_ok(product) if rows is None and not engine.passes_on_misses else self.value(product)
+        )
         if not isinstance(found, Valuation):
             return found
         require_ok(found.status)
@@ -141,20 +159,20 @@ class Pricer:
         return _evaluation(found), {name: found.columns[name] for name in self.greek_columns()}
 
     def value_legs(self, product: Product) -> tuple[Book, LegValues]:
-        engine, _ = self._assigned(product)[0]
+        engine, _ = self._assigned(self.engines, product)[0]
         return Book.of(product), engine.value_legs(product)
 
-    def _assigned(self, product: Product) -> list[tuple[Engine, np.ndarray | None]]:
+    def _assigned(self, engines: list[Engine], product: Product) -> list[tuple[Engine, np.ndarray | None]]:
         if not isinstance(product, Product):
             raise InputError(f"the product is a {type(product).__name__}, but must be one such as European")
         if reason := choice.refusal(self.model, type(product), self.simulates):
             raise InputError(f"a {type(product).__name__} cannot be priced: {reason}")
-        return list(choice.assign(self.engines, product))
+        return list(choice.assign(engines, product))
 
-    def _completed(self, found: Valuation, extras: Extras) -> Valuation:
+    def _completed(self, engine: Engine, found: Valuation, extras: Extras) -> Valuation:
         """What an engine leaves out is an error or a bias that it does not have, or a number that does not exist."""
         zero = 0 * found.price
-        defaults = {"step_bias": zero}
+        defaults = {"step_bias": zero, "engine": np.full(zero.shape, ENGINE_NAMES.index(engine.name))}
         if extras is Extras.IMPLIED_VOL:
             defaults["implied_vol"] = zero * np.nan
         if extras.has_greeks:

@@ -23,6 +23,8 @@ _SMALLEST_BATCH = 4
 class ClosedFormEngine(Engine):
     """The method of images."""
 
+    name = "closed_form"
+
     def supports(self, product: Product) -> bool | np.ndarray:
         if not isinstance(product, BarrierContract) or not product.has_standard_events():
             return False

@@ -25,6 +25,8 @@ _WORTH_A_CONTOUR = 5e-5  # an implied volatility's relative error
 class FourierEngine(Engine):
     """The cosine series and contour integrals, with the settings of one method."""
 
+    name = "fourier"
+
     def __init__(self, request: Request, method: str | Fourier) -> None:
         super().__init__(request)
         self.ladder = refinement.ladder(method, self.model, has_own_tolerance=request.tolerance is not None)

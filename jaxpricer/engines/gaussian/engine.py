@@ -12,6 +12,8 @@ from jaxpricer.products import Product, RateProduct
 class GaussianEngine(Engine):
     """Quadrature over the rate factors, which are normal at an option's expiry."""
 
+    name = "gaussian"
+
     def supports(self, product: Product) -> bool:
         return isinstance(product, RateProduct)
 

@@ -25,6 +25,7 @@ from jaxpricer.numerics import black
 from jaxpricer.products import GridMarket, Outline
 
 _DAMPING_IMPLICITNESS = 1 - 0.5**0.5  # with which a step removes the shortest waves
+_STENCIL = 6
 _WITHIN_A_CELL = np.array([-3, -1, 1, 3]) / 8
 
 
@@ -194,6 +195,7 @@ class Equation(NamedTuple):
             foreign_bond=functools.partial(self._bond, "foreign", time),
             projection_spread=0.0 if spread is None else spread,
             deviation=jnp.zeros(()),
+            log_growth=self.model.log_growth,
             change_across_cell=self._change_across_cell,
         )
 
@@ -217,6 +219,24 @@ class Equation(NamedTuple):
             squares += is_inner * (neighbour(amount, number, 1) - neighbour(amount, number, -1)) ** 2 / 4
         return jnp.sqrt(squares).reshape(-1)
 
+    def at_one_volatility(self) -> Self:
+        """For a payoff that does not depend on the volatility."""
+        if not self.layout.has_volatility:
+            return self
+        index, volatility, *others = self.axes
+        one = jax.tree.map(lambda field: field[:1] if field.ndim else field, volatility)
+        return self._replace(axes=(index, one, *others))
+
+    def stencil_size(self, number: int) -> int:
+        """Through how many nodes of an axis a value is interpolated."""
+        return min(_STENCIL, 3 * self.layout.intervals[number] + 1)
+
+    def weights(self, number: int, place: Array) -> Array:
+        """Those with which an axis's nodes give the value at a place."""
+        axis = self.axes[number]
+        size = self.stencil_size(number)
+        return axis.weights(place, axis.window(place, size), size)
+
     def today(self) -> list[Array]:
         """The state, along each axis."""
         model = self.model
@@ -228,7 +248,7 @@ class Equation(NamedTuple):
 
 
 def _implicitness(correlations: Array) -> Array:
-    """The least that is stable with three correlated directions (in 't Hout and Welfert 2009), or else the damping one."""
+    """The damping one, unless three correlated directions need more to be stable (in 't Hout and Welfert 2009)."""
     if len(correlations) < 3:
         return jnp.asarray(_DAMPING_IMPLICITNESS)
     return jnp.maximum(abs(correlations).sum(1).max() / (4 + 2 * 3**0.5), _DAMPING_IMPLICITNESS)

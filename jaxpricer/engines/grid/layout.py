@@ -23,10 +23,21 @@ from jaxpricer.products.market import NEVER
 MOST_STATES = 3
 MOST_FACTORS_ALONE = 2
 
+_SIZES = {  # by whether there is an index and a volatility, and by the factors: intervals along each axis, and steps
+    (False, False, 1): ((16,), 4),
+    (False, False, 2): ((10, 10), 4),
+    (True, False, 0): ((20,), 5),
+    (True, False, 1): ((16, 3), 6),
+    (True, False, 2): ((12, 2, 2), 5),
+    (True, True, 0): ((14, 5), 10),
+    (True, True, 1): ((10, 3, 2), 5),
+}
+
 _REACH = 5.5  # standard deviations
 _TAIL_REACH = 8.0  # deviations of the volatility itself, which give the index exponential tails
 _FARTHEST = 16.0  # in the index's log; a martingale grows so much with a chance of 1e-7 at most
 _WIDTH = 0.5  # of the index's deviation: that over which nodes gather about a level
+_BARRIER_WIDTH = 0.25  # of that
 _FINEST = 1e-4  # of the reach
 _LEAST_DEVIATION = 1e-7
 _SAMPLES = np.arange(1, 9) / 8  # of the expiry: the times at which the model's scales are read
@@ -55,18 +66,27 @@ class Layout:
     @property
     def intervals(self) -> tuple[int, ...]:
         """Along each axis, at level 1. A value bends least with a rate that only discounts and carries the index."""
-        if not self.has_index:
-            return (24,) if len(self.factors) == 1 else (12, 12)
-        others = (5,) * self.has_volatility + (2,) * len(self.factors)
-        return (16 if others else 32), *others
+        return _SIZES[self.has_index, self.has_volatility, len(self.factors)][0]
 
     @property
     def steps(self) -> int:
         """To one date, at level 1."""
-        return 12 if self.motions == ["index"] else 6
+        return _SIZES[self.has_index, self.has_volatility, len(self.factors)][1]
 
     def nodes(self, level: int) -> int:
         return math.prod(level * each + 1 for each in self.intervals)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """All that decides the size of a program's arrays and loops."""
+
+    layout: Layout
+    room: int
+    """The highest level that it can hold."""
+    most_steps: int | None = None
+    """For reverse mode, which needs a loop of fixed length."""
 
 
 def refusal(model: Model, needs_index: bool) -> str | None:
@@ -212,7 +232,7 @@ class _IndexScales(NamedTuple):
         usual = _WIDTH * jnp.minimum(self.deviation, 2 * layer)
         to_barrier = jnp.where(outline.ends_at_barriers, jnp.minimum(spot - lower, upper - spot), NEVER)
         between_dates = jnp.where(jnp.diff(dates) > 0, jnp.diff(dates), expiry).min(initial=expiry)
-        at_barrier = usual * jnp.where(outline.ends_at_barriers, BARRIER, jnp.sqrt(between_dates / expiry))
+        at_barrier = usual * jnp.where(outline.ends_at_barriers, _BARRIER_WIDTH, jnp.sqrt(between_dates / expiry))
         at_barrier = jnp.minimum(at_barrier, jnp.maximum(to_barrier, usual / 100))
         at_spot = jnp.minimum(2 * usual, self.near_spot * jnp.sqrt(first / expiry))
         widths = jnp.stack([usual, at_barrier, at_barrier])
@@ -220,6 +240,3 @@ class _IndexScales(NamedTuple):
         widths = jnp.maximum(jnp.append(widths, at_spot), _FINEST * jnp.minimum(self.deviation, high - low))
         probe = lax.stop_gradient(jnp.minimum(at_spot / 3, to_barrier / 2))
         return Span(low, high, jnp.append(levels, spot), lax.stop_gradient(widths)), probe
-
-
-BARRIER = 0.25

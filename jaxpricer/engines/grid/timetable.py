@@ -1,12 +1,12 @@
-"""The time steps of a grid: blocks between dates and knots, each cut into a number of steps that grows with the level."""
+"""The time steps of a grid: blocks between dates and knots, each cut into more steps as the level rises."""
 
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxpricer.core.types import Values, namespace
+from jaxpricer.core.types import Values, is_traced, namespace
 
 _JUST_BEFORE = 1 - 1e-12  # so that a date on a knot moves with the piece before it, which is where it goes
 
@@ -33,8 +33,8 @@ class Timetable(NamedTuple):
     ends: Values
     date_numbers: Values
     """Of the date on which each block ends, or -1 for a knot."""
-    steps: Values
-    """At level 1."""
+    totals: Values
+    """The steps from today to each block's end, at level 1."""
     grading: Values
     """From -1, where the steps shrink to nothing at the block's end, to 1, where they grow from nothing."""
 
@@ -44,9 +44,10 @@ class Timetable(NamedTuple):
         xp = namespace(dates, knots)
         blocks = cls._through(dates, knots)
         is_date = blocks.date_numbers >= 0
-        last = blocks.ends[..., -1:]
-        following = xp.minimum.accumulate(xp.where(is_date, blocks.ends, last)[..., ::-1], -1)[..., ::-1]
-        start, end = (-xp.sqrt(following - edge) for edge in (_from_zero(blocks.ends), blocks.ends))
+        ends = lax.stop_gradient(blocks.ends) if is_traced(dates) else blocks.ends
+        last = ends[..., -1:]
+        following = xp.minimum.accumulate(xp.where(is_date, ends, last)[..., ::-1], -1)[..., ::-1]
+        start, end = (-xp.sqrt(following - edge) for edge in (_from_zero(ends), ends))
         return blocks._even_in(start, end, steps / xp.sqrt(xp.maximum(last, 1e-300)))
 
     @classmethod
@@ -74,7 +75,12 @@ class Timetable(NamedTuple):
         xp = namespace(self, start)
         is_needed = (self.date_numbers >= 0) | (self.ends > _from_zero(self.ends))
         steps = is_needed * xp.maximum(xp.ceil((end - start) * density - 1e-6), 1).astype(int)
-        return self._replace(steps=steps, grading=(end - start) / xp.where(start + end == 0, 1.0, start + end))
+        return self._replace(
+            totals=steps.cumsum(-1), grading=(end - start) / xp.where(start + end == 0, 1.0, start + end)
+        )
+
+    def blocks_ending_on(self, dates: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.ends, dates * _JUST_BEFORE)
 
     def after(self, elapsed: Array) -> Self:
         """One trade's, when its dates have come nearer and the knots have not."""
@@ -83,11 +89,10 @@ class Timetable(NamedTuple):
 
     def step(self, number: Array, level: Array) -> Step:
         """One trade's, counted from today. A step before the first or after the last has no length."""
-        counts = level * self.steps
-        totals = jnp.cumsum(counts)
+        totals = level * self.totals
         is_real = (number >= 0) & (number < totals[-1])
         block = jnp.minimum((totals <= number).sum(), len(totals) - 1)
-        count = jnp.maximum(counts[block], 1)
+        count = jnp.maximum(totals[block] - _from_zero(totals)[block], 1)
         left = jnp.where(is_real, totals[block] - number - jnp.arange(2), 0)
         share = 1 - left / count
         share += self.grading[block] * share * (share - 1)
@@ -97,5 +102,5 @@ class Timetable(NamedTuple):
 
 
 def _from_zero(ends: Values) -> Values:
-    """Each block's start."""
+    """What each block starts from."""
     return namespace(ends).concatenate([0 * ends[..., :1], ends[..., :-1]], -1)

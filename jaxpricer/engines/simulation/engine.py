@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxpricer.core.errors import InputError
 from jaxpricer.core.types import Values, is_traced
+from jaxpricer.engines import limits
 from jaxpricer.engines.accuracy import ROUGH_VOL_TOLERANCE, Valuation, if_ok
 from jaxpricer.engines.book import Book, LegValues
 from jaxpricer.engines.contract_book import ContractBook, joined
 from jaxpricer.engines.engine import Engine, Extras, Request
 from jaxpricer.engines.flat_vol import flat_vol
-from jaxpricer.engines.simulation import limits
 from jaxpricer.engines.simulation.contracts.dates import dates_of, tiles
 from jaxpricer.engines.simulation.contracts.tile import Tile
 from jaxpricer.engines.simulation.derivatives import NO_DERIVATIVES
@@ -40,6 +40,8 @@ def check_differentiable(model: Model) -> None:
 class SimulationEngine(Engine):
     """Quasi-random paths, with the bias of their time steps and of any exercise policy counted in the error."""
 
+    name = "simulation"
+
     def __init__(
         self, request: Request, settings: MonteCarlo | None, exact_prices: Callable[[Model, Product], Values]
     ) -> None:
@@ -59,7 +61,7 @@ class SimulationEngine(Engine):
                     "greeks of a simulated trade cannot be traced; under jit or vmap, use jax.grad of its price"
                 )
         if not math.prod(product.shape):
-            return Valuation._make([*np.zeros((2, *product.shape)), np.zeros(product.shape, np.int8), {}])
+            return Valuation.empty(product.shape)
         if isinstance(product, Contract):
             return self._contracts(ContractBook.of(self.request, product), extras)
         if extras.has_greeks:

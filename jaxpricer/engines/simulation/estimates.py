@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.engines import limits
 from jaxpricer.engines.engine import Progress
-from jaxpricer.engines.simulation import limits
 from jaxpricer.engines.simulation.launches import CHUNK, Runs, Task, run_means, traced_run_means
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.runtime import kernel_result

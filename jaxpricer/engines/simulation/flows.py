@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.core.types import Values, namespace
+from jaxpricer.engines.black_terms import with_base
 from jaxpricer.engines.book import Book
 from jaxpricer.engines.contract_book import flattened
 from jaxpricer.engines.simulation.paths import Recorded, Simulation
@@ -66,25 +67,6 @@ class ObservedLegs(NamedTuple):
             expiry_place=places[self.expiry_place],
             payment_place=places[self.payment_place],
         )
-
-
-def with_base(legs: Legs, model: Model) -> Legs:
-    """A base that defaults to spot is a term of the trade, so it stays when spot moves."""
-    if legs.base is not None:
-        return legs
-    spot = lax.stop_gradient(model.spot_or_one) if is_traced(model.spot_or_one) else model.spot_or_one
-    return legs._replace(base=spot * namespace(spot).ones(legs.expiry.shape))
-
-
-def tolerance_scales(form: Form, legs: Legs, spot: Values | float) -> Values:
-    """To which each leg's tolerance is relative: the larger of its underlying today and its strike."""
-    xp = namespace(legs, spot)
-    base = spot if legs.base is None else legs.base
-    size = abs(legs.weight) * (base if form.tilt else 1.0)
-    if form.payoff is Payoff.DIGITAL:
-        return size
-    ratio = spot / base if legs.start is None else xp.where(legs.start > 0, 1.0, spot / base)
-    return size * xp.maximum(ratio, legs.strike)
 
 
 @kernel_result

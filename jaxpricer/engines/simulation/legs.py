@@ -11,11 +11,12 @@ from jax import Array, lax
 from jaxpricer.core.status import Status
 from jaxpricer.core.types import Values, is_traced, namespace
 from jaxpricer.engines.accuracy import if_ok, meets, status_of
+from jaxpricer.engines.black_terms import tolerance_scales
 from jaxpricer.engines.book import Book, LegValues
 from jaxpricer.engines.contract_book import take
 from jaxpricer.engines.simulation.brownian import Draw
 from jaxpricer.engines.simulation.estimates import Effort, Estimate, Experiment, Means, Tail, without_score_noise
-from jaxpricer.engines.simulation.flows import Flows, Form, ObservedLegs, flows, tolerance_scales
+from jaxpricer.engines.simulation.flows import Flows, Form, ObservedLegs, flows
 from jaxpricer.engines.simulation.gradient import Profile
 from jaxpricer.engines.simulation.paths import Plan, Recorded, Recorder, Simulation, run_paths
 from jaxpricer.engines.simulation.settings import MonteCarlo
@@ -132,7 +133,7 @@ class LegsBook:
 
     @property
     def scales(self) -> Values:
-        return tolerance_scales(self.form, self.trades.legs, self.model.spot_or_one).sum(-1)
+        return tolerance_scales(self.form.payoff, self.form.tilt, self.trades.legs, self.model.spot_or_one).sum(-1)
 
     def experiment(self, refinement: int, elapsed: float = 0.0) -> Experiment[Means[Flows], Flows]:
         """With `elapsed`, the paths are observed so much sooner."""

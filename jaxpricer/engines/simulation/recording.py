@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.core.types import Values, nan_where
-from jaxpricer.engines.simulation import limits
+from jaxpricer.engines import limits
 from jaxpricer.engines.simulation.brownian import Draw
 from jaxpricer.engines.simulation.derivatives import with_derivatives_from
 from jaxpricer.engines.simulation.launches import CHUNK, lanes_at_once, scrambling_keys

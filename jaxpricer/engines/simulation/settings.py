@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpricer.core.errors import InputError, unknown
 from jaxpricer.core.ranges import check_count
-from jaxpricer.engines.simulation.limits import MOST_PATHS, MOST_STEPS_A_YEAR
+from jaxpricer.engines.limits import MOST_PATHS, MOST_STEPS_A_YEAR
 from jaxpricer.models.volatility.variance.schemes import SCHEMES
 
 _STATIC = {"static": True}

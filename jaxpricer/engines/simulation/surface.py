@@ -11,12 +11,12 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpricer.core.node import with_fields
 from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.engines import limits
 from jaxpricer.engines.accuracy import if_ok, meets, status_of
+from jaxpricer.engines.black_terms import intrinsic_values, tolerance_scales, unit_and_log_moneyness, with_base
 from jaxpricer.engines.book import Book, LegValues
-from jaxpricer.engines.simulation import limits
 from jaxpricer.engines.simulation.brownian import Draw
 from jaxpricer.engines.simulation.estimates import Effort, Estimate, Experiment, Means, Tail, standard_error
-from jaxpricer.engines.simulation.flows import Form, tolerance_scales, with_base
 from jaxpricer.engines.simulation.launches import Runs, Task, run_means
 from jaxpricer.engines.simulation.paths import BlockEnd, Carry, Observer, Plan, Simulation, run_paths
 from jaxpricer.engines.simulation.settings import MonteCarlo
@@ -215,13 +215,13 @@ class SurfaceRun:
         return int(self.grid.steps.sum())
 
     def log_moneyness(self, model: Model) -> Array:
-        return _in_black_terms(model, self.legs)[1]
+        return unit_and_log_moneyness(model, self.legs)[1]
 
     def refined_values(self, model: Model, effort: Effort) -> tuple[LegValues, Estimate]:
         """With every bias in their errors, and with the estimate for each leg."""
-        unit, x = _in_black_terms(model, self.legs)
-        scales = tolerance_scales(Form(Payoff.OPTION, 0), self.legs, model.spot_or_one)
-        intrinsic = _intrinsic_values(self.legs, x)
+        unit, x = unit_and_log_moneyness(model, self.legs)
+        scales = tolerance_scales(Payoff.OPTION, 0, self.legs, model.spot_or_one)
+        intrinsic = intrinsic_values(self.legs, x)
 
         def as_means(sums: Sums) -> Means[Array]:
             time_values = self._time_values(model, sums)
@@ -242,7 +242,7 @@ class SurfaceRun:
         task = self._task(model)
         samples = self._time_values(model, run_means(task, Runs.of(task.simulation, key, paths, _RUNS, _CHUNK)))
         return self._as_legs(
-            model, samples.mean(0), standard_error(samples) * abs(_in_black_terms(model, self.legs)[0])
+            model, samples.mean(0), standard_error(samples) * abs(unit_and_log_moneyness(model, self.legs)[0])
         )
 
     def closest_values(self, model: Model, key: int, paths: int) -> LegValues:
@@ -295,9 +295,9 @@ class SurfaceRun:
         return lax.stop_gradient(tail) if is_traced(tail) else tail
 
     def _as_legs(self, model: Model, time_value: Array, error: Values, limit: Values | float = np.inf) -> LegValues:
-        unit, x = _in_black_terms(model, self.legs)
+        unit, x = unit_and_log_moneyness(model, self.legs)
         time_value = namespace(time_value).maximum(time_value, 0)
-        value = unit * (time_value + _intrinsic_values(self.legs, x))
+        value = unit * (time_value + intrinsic_values(self.legs, x))
         status = status_of(meets(value, error, limit), model.is_valid())
         return LegValues._make([if_ok(value, status), error, status, unit, x, time_value])
 
@@ -306,18 +306,3 @@ def _in_one_run(task: Task[Result], key: int, paths: int, chunk: int) -> Result:
     """With a first axis of length 1. Paths that are not a power of 2 take a second scrambling."""
     found = run_means(task, Runs.of(task.simulation, key, paths, 1, chunk))
     return jax.tree.map(lambda each: each.mean(0, keepdims=True), found)
-
-
-def _intrinsic_values(legs: Legs, log_moneyness: Array) -> Array:
-    xp = namespace(legs, log_moneyness)
-    return xp.maximum(-legs.sign * xp.expm1(log_moneyness), 0)
-
-
-def _in_black_terms(model: Model, legs: Legs) -> tuple[Array, Array]:
-    """Each leg's unit and log moneyness."""
-    xp = namespace(model, legs)
-    paid = legs.expiry if legs.payment is None else legs.payment
-    log_growth = model.log_growth(paid) - (0.0 if legs.spot_date is None else model.log_growth(legs.spot_date))
-    forward = xp.exp(log_growth) * model.spot_or_one / legs.base
-    unit = legs.weight * xp.exp(model.domestic.log_discount(paid)) * forward
-    return unit, xp.log(xp.maximum(legs.strike, 1e-300) / forward)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.core.types import Values, is_traced, namespace, nan_where
-from jaxpricer.engines.simulation import limits
+from jaxpricer.engines import limits
 from jaxpricer.engines.simulation.brownian import Bridge
 from jaxpricer.market.dates import LONGEST
 from jaxpricer.models import Dynamics, Model

@@ -12,6 +12,7 @@ from jaxpricer.core.node import is_built_in
 from jaxpricer.core.types import Values, is_traced, namespace
 from jaxpricer.engines.contract_book import take
 from jaxpricer.engines.engine import Progress
+from jaxpricer.engines.limits import MOST_ADDED_STEPS
 from jaxpricer.engines.simulation.contracts.dates import TILE_SIZES, instants, without_padding
 from jaxpricer.engines.simulation.contracts.events import Timetable, as_simulated
 from jaxpricer.engines.simulation.contracts.exercise import ExercisePolicy, fit_policy
@@ -19,7 +20,6 @@ from jaxpricer.engines.simulation.contracts.upper_bound import duality_gap
 from jaxpricer.engines.simulation.contracts.valuation import ContractTask, Controls
 from jaxpricer.engines.simulation.estimates import Experiment, Means
 from jaxpricer.engines.simulation.gradient import Profile
-from jaxpricer.engines.simulation.limits import MOST_ADDED_STEPS
 from jaxpricer.engines.simulation.paths import Plan, Simulation
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.engines.simulation.time_grid import SOONEST, Density, TimeGrid, on_grid

@@ -1,0 +1,42 @@
+"""Legs on the index's level, in the terms of Black's formula, and the scales of their tolerances."""
+
+from jax import Array, lax
+
+from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.models import Model
+from jaxpricer.products import Legs, Payoff
+
+
+def with_base(legs: Legs, model: Model) -> Legs:
+    """A base that defaults to spot is a term of the trade, so it stays when spot moves."""
+    if legs.base is not None:
+        return legs
+    spot = lax.stop_gradient(model.spot_or_one) if is_traced(model.spot_or_one) else model.spot_or_one
+    return legs._replace(base=spot * namespace(spot).ones(legs.expiry.shape))
+
+
+def tolerance_scales(payoff: Payoff, tilt: int, legs: Legs, spot: Values | float) -> Values:
+    """To which each leg's tolerance is relative: the larger of its underlying today and its strike."""
+    xp = namespace(legs, spot)
+    base = spot if legs.base is None else legs.base
+    size = abs(legs.weight) * (base if tilt else 1.0)
+    if payoff is Payoff.DIGITAL:
+        return size
+    ratio = spot / base if legs.start is None else xp.where(legs.start > 0, 1.0, spot / base)
+    return size * xp.maximum(ratio, legs.strike)
+
+
+def unit_and_log_moneyness(model: Model, legs: Legs) -> tuple[Array, Array]:
+    """As `LegValues` has them, for legs with a base and one date."""
+    xp = namespace(model, legs)
+    paid = legs.expiry if legs.payment is None else legs.payment
+    log_growth = model.log_growth(paid) - (0.0 if legs.spot_date is None else model.log_growth(legs.spot_date))
+    forward = xp.exp(log_growth) * model.spot_or_one / legs.base
+    unit = legs.weight * xp.exp(model.domestic.log_discount(paid)) * forward
+    return unit, xp.log(xp.maximum(legs.strike, 1e-300) / forward)
+
+
+def intrinsic_values(legs: Legs, log_moneyness: Array) -> Array:
+    """In units."""
+    xp = namespace(legs, log_moneyness)
+    return xp.maximum(-legs.sign * xp.expm1(log_moneyness), 0)

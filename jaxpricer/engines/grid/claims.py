@@ -1,0 +1,110 @@
+"""Trades that are sums of claims: their values and Greeks, refined until they meet a tolerance."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array, lax
+
+from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.engines.bumps import Bumps, SecondOrder, greek_columns
+from jaxpricer.engines.engine import Extras, Progress
+from jaxpricer.engines.grid.launches import ClaimRun
+from jaxpricer.engines.grid.levels import Estimate, Ladder, Wanted
+from jaxpricer.engines.grid.reading import READINGS, Reading
+from jaxpricer.engines.grid.target import Target
+from jaxpricer.models.gaussian import FactorModel
+
+_VOL_BUMP = 0.01  # of the volatility, for its second derivatives where it is not a state
+_GREEK_DIGITS = 2e-3  # the share of a Greek within which its error is brought, while that costs little
+
+
+class Solved(NamedTuple):
+    """For each trade."""
+
+    value: Array
+    error: Array
+    columns: dict[str, Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class ClaimSums:
+    model: FactorModel
+    ladder: Ladder
+    runs: Sequence[ClaimRun]
+    extras: Extras
+    progress: Progress
+
+    @property
+    def steps(self) -> np.ndarray:
+        return np.max([run.steps for run in self.runs], 0)
+
+    def solved(self, target: Target) -> Solved:
+        def wants(estimate: Estimate) -> Wanted:
+            best = Reading.of(estimate.value)
+            wanted = target.wants(best.value, self._error(estimate, target), best.deviation)
+            if not self.extras.has_greeks or is_traced(wanted):
+                return wanted
+            return wanted._replace(welcome=wanted.welcome | self._has_rough_greeks(estimate, target))
+
+        estimate = self.ladder.climb(self._results, self.steps, wants)
+        columns = {}
+        if self.extras.has_greeks:
+            columns = self._greeks(estimate.value)
+            columns |= {f"{name}_error": error for name, error in self._greeks(estimate.error).items()}
+        return Solved(Reading.of(estimate.value).value, self._error(estimate, target), columns)
+
+    def _results(self, levels: Sequence[int], rows: np.ndarray) -> Values:
+        self.progress(f"solving {len(rows):,} trades on grids of {self.ladder.layout.nodes(levels[-1]):,} nodes")
+
+        def total(with_gradient: bool, vol_shifts: Values | None = None) -> Values:
+            width = READINGS + with_gradient * len(Bumps.flat(self.model))
+            start = np.zeros((len(levels), len(rows), width))
+            return sum((run.results(levels, rows, with_gradient, vol_shifts) for run in self.runs), start)
+
+        results = total(self.extras.has_greeks)
+        layout = self.ladder.layout
+        if self.extras is not Extras.GREEKS or layout.has_volatility or not layout.has_index:
+            return results
+        bumps = _VOL_BUMP * self._volatilities()
+        middle = Reading.of(results)
+        down, up = (Reading.of(total(False, sign * bumps)) for sign in (-1, 1))
+        bump = bumps[rows][None]
+        vanna = (up.delta - down.delta) / (2 * bump)
+        volga = (up.value - 2 * middle.value + down.value) / bump**2
+        xp = namespace(results)
+        return xp.concatenate([middle._replace(vanna=vanna, volga=volga).stacked(), results[..., READINGS:]], -1)
+
+    def _volatilities(self) -> Values:
+        """Roughly the index's own, for each trade."""
+        expiry = self.runs[0].timetable.dates[:, -1]
+        volatility = self.model.volatility.typical_scales(expiry).volatility if self.model.volatility else 0 * expiry
+        volatility = namespace(volatility).maximum(volatility, 1e-4)
+        return lax.stop_gradient(volatility) if is_traced(volatility) else volatility
+
+    def _error(self, estimate: Estimate, target: Target) -> Array:
+        """The errors beside spot count too, since that at spot may happen to pass through 0."""
+        errors = Reading.of(estimate.error)
+        xp = namespace(errors)
+        return xp.maximum(errors.value, xp.maximum(errors.below, errors.above)) + target.least_error
+
+    def _greeks(self, results: Array) -> dict[str, Array]:
+        reading = Reading.of(results)
+        second = SecondOrder(reading.gamma, reading.vanna, reading.volga)
+        return greek_columns(self.model, Bumps.of(results[:, READINGS:].T), second)
+
+    def _has_rough_greeks(self, estimate: Estimate, target: Target) -> np.ndarray:
+        """A Greek is judged by what it makes of a typical move."""
+        deviation = np.minimum(Reading.of(estimate.value).deviation, 1)
+        expiry = self.runs[0].timetable.dates[:, -1]
+        moves = {"theta": expiry, "rho_domestic": deviation / np.maximum(expiry, 1e-12)}
+        if self.ladder.layout.has_index:
+            in_spot = self.model.spot_or_one * deviation
+            moves |= {"delta": in_spot, "gamma": in_spot**2, "vega": self._volatilities()}
+        greeks, errors = map(self._greeks, estimate)
+        floor = target.floor(deviation)
+        is_rough = [
+            ~(move * (errors[name] - _GREEK_DIGITS * abs(greeks[name])) <= floor) for name, move in moves.items()
+        ]
+        return np.any(is_rough, 0)

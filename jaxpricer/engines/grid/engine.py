@@ -1,0 +1,143 @@
+"""The engine that solves the pricing equation by finite differences."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxpricer.core.errors import InputError
+from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.engines.accuracy import (
+    GRID_TOLERANCE,
+    GRID_TOLERANCE_FOR_CASH,
+    ROUGH_VOL_TOLERANCE,
+    Valuation,
+    if_ok,
+    meets,
+    status_of,
+)
+from jaxpricer.engines.black_terms import intrinsic_values, tolerance_scales, unit_and_log_moneyness, with_base
+from jaxpricer.engines.book import Book, LegValues
+from jaxpricer.engines.contract_book import ContractBook
+from jaxpricer.engines.engine import Engine, Extras, Request
+from jaxpricer.engines.flat_vol import flat_vol
+from jaxpricer.engines.grid import layout
+from jaxpricer.engines.grid.claims import ClaimSums
+from jaxpricer.engines.grid.launches import ClaimRun
+from jaxpricer.engines.grid.levels import MOST_WORK, Ladder
+from jaxpricer.engines.grid.options import Option
+from jaxpricer.engines.grid.settings import Grid
+from jaxpricer.engines.grid.surface import GridSurface
+from jaxpricer.engines.grid.target import Target
+from jaxpricer.engines.limits import check_model
+from jaxpricer.models.gaussian import FactorModel
+from jaxpricer.models.hybrid import Hybrid
+from jaxpricer.products import Claim, Contract, Payoff, Product
+
+_TRACED_ALLOWANCE = 40  # times the default tolerance, which is about the error of a traced simulation
+
+
+class GridEngine(Engine):
+    """Grids of up to three state variables, with Richardson's extrapolation."""
+
+    name = "grid"
+
+    def __init__(self, request: Request, settings: Grid | None) -> None:
+        """Without `settings` it is `auto`'s, and leaves to simulation what it cannot bring to its default tolerance."""
+        super().__init__(request)
+        self.settings = settings or Grid()
+        self.is_chosen = settings is not None
+        self.passes_on_misses = settings is None and request.tolerance is None
+
+    def supports(self, product: Product) -> bool:
+        reason = self._refusal(product)
+        if reason is not None and self.is_chosen:
+            raise InputError(f"a {type(product).__name__} cannot be priced on a grid: {reason}; use the method 'auto'")
+        return reason is None
+
+    def _refusal(self, product: Product) -> str | None:
+        if isinstance(product, Contract):
+            if not product.has_standard_events() or not product.claims():
+                return "it declares no claims, as its value may depend on more than the market on each date"
+            return layout.refusal(self.model, product.needs_index)
+        if product.payoff not in (Payoff.OPTION, Payoff.DIGITAL) or Book.of(product).legs.has_two_dates:
+            return "it is not a call, a put or a digital on the index's level"
+        return layout.refusal(self.model, needs_index=True)
+
+    def value(self, product: Product, extras: Extras) -> Valuation:
+        if not math.prod(product.shape):
+            return Valuation.empty(product.shape)
+        check_model(self.model)
+        if isinstance(product, Contract):
+            return self._contracts(ContractBook.of(self.request, product), extras)
+        book = Book.of(product)
+        legs, columns = self._legs(book, extras)
+        columns = {name: book.by_trade(each) for name, each in columns.items()}
+        if extras is Extras.IMPLIED_VOL and product.payoff is Payoff.OPTION:
+            columns["implied_vol"] = book.nan_if_invalid(flat_vol(book, legs).if_within(ROUGH_VOL_TOLERANCE))
+        return book.summary(legs)._replace(columns=columns)
+
+    def value_legs(self, product: Product) -> LegValues:
+        check_model(self.model)
+        return self._legs(Book.of(product), Extras.NOTHING)[0]
+
+    def _contracts(self, book: ContractBook, extras: Extras) -> Valuation:
+        contracts = book.contracts
+        target = self._target(book.scales(), contracts.pays_all_or_nothing)
+        solved = self._sums(contracts.claims(), book.size, extras).solved(target)
+        return book.valuation(solved.value, solved.error, solved.columns, limit=self._limit(target, solved.value))
+
+    def _legs(self, book: Book, extras: Extras) -> tuple[LegValues, dict[str, Values]]:
+        model = self.model
+        assert isinstance(model, Hybrid)
+        legs = with_base(book.legs, model)
+        is_digital = book.payoff is Payoff.DIGITAL
+        target = self._target(tolerance_scales(book.payoff, book.tilt, legs, model.spot), is_digital)
+        if not (is_digital or extras.has_greeks or is_traced(legs.expiry, legs.payment)):
+            surface = GridSurface.of(model, book, self.settings.refinement)
+            self._check_work(surface.ladder, surface.steps)
+            return surface.refined_values(model, target, self._limit(target, (model, legs))), {}
+        legs = legs._replace(weight=legs.weight * (legs.base if book.tilt else 1.0))
+        amounts = legs.weight / (1.0 if is_digital else legs.base)
+        scales = tolerance_scales(book.payoff, 1 - is_digital, legs._replace(weight=np.ones(1)), model.spot)
+        target = target._replace(scales=scales + np.zeros(legs.expiry.shape))
+        solved = self._sums([Option.of(legs, is_digital)], len(legs.expiry), extras).solved(target)
+        status = status_of(meets(solved.value, solved.error, self._limit(target, solved.value)), model.is_valid())
+        columns = {
+            name: if_ok(each * (abs(amounts) if name.endswith("_error") else amounts), status)
+            for name, each in solved.columns.items()
+        }
+        unit, x = unit_and_log_moneyness(model, legs)
+        value = amounts * solved.value
+        time_value = value / namespace(unit).where(unit == 0, 1.0, unit) - intrinsic_values(legs, x)
+        return LegValues._make(
+            [if_ok(value, status), abs(amounts) * solved.error, status, unit, x, time_value]
+        ), columns
+
+    def _sums(self, claims: Sequence[Claim], count: int, extras: Extras) -> ClaimSums:
+        model = self.model.undated()
+        assert isinstance(model, FactorModel)
+        needs_index = claims[0].needs_index
+        has_jumps = needs_index and isinstance(model, Hybrid) and model.jumps is not None
+        ladder = Ladder(layout.Layout.of(model, needs_index), self.settings.refinement, has_jumps)
+        sums = ClaimSums(model, ladder, ClaimRun.of_each(model, ladder, claims, count), extras, self.request.progress)
+        self._check_work(ladder, int(sums.steps.max()))
+        return sums
+
+    def _check_work(self, ladder: Ladder, steps: int) -> None:
+        work = float(ladder.work(ladder.first_levels[-1], steps))
+        if work > 4 * MOST_WORK:
+            raise InputError(
+                f"the first grids need {work:,.0f} nodes times steps, but the limit is {4 * MOST_WORK:,}; "
+                "take fewer dates or less refinement, or the method 'mc'"
+            )
+
+    def _target(self, scales: Values, pays_all_or_nothing: bool) -> Target:
+        if self.request.tolerance is not None:
+            return Target(scales, self.request.tolerance, is_default=False)
+        return Target(scales, GRID_TOLERANCE_FOR_CASH if pays_all_or_nothing else GRID_TOLERANCE, is_default=True)
+
+    def _limit(self, target: Target, inputs: object) -> Values:
+        """A traced call can neither refine nor turn to simulation, so `auto` asks of it only what that would give."""
+        is_lenient = self.passes_on_misses and is_traced(inputs)
+        return target.limit * (_TRACED_ALLOWANCE if is_lenient else 1)

@@ -1,0 +1,147 @@
+"""A book of calls and puts as one surface, valued by the forward equation."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpricer.core.piecewise import knots_of
+from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.engines import tiling
+from jaxpricer.engines.accuracy import GRID_TOLERANCE, if_ok, meets, status_of
+from jaxpricer.engines.black_terms import intrinsic_values, tolerance_scales, unit_and_log_moneyness, with_base
+from jaxpricer.engines.book import Book, LegValues
+from jaxpricer.engines.grid import forward
+from jaxpricer.engines.grid.layout import Layout, Shape
+from jaxpricer.engines.grid.levels import Estimate, Ladder, Wanted, extrapolated
+from jaxpricer.engines.grid.target import Target
+from jaxpricer.engines.grid.timetable import Timetable
+from jaxpricer.models.hybrid import Hybrid
+from jaxpricer.products import Legs, Payoff
+from jaxpricer.runtime.padding import padded_size, with_last_repeated
+
+_ROWS = tiling.TileSizes(row_cost=8, widths=(8, 16, 64, 256), most_rows=2**30)
+_FEWEST_ROWS = 16
+_SOONEST = 1e-12
+_NEIGHBOURS = (-0.25, 0.0, 0.25)  # of a typical deviation: the strikes whose errors count towards an option's
+_TYPICAL_VOLATILITY = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class GridSurface:
+    """It serves any model with the structure and the knots of that for which it was made."""
+
+    ladder: Ladder
+    legs: Legs
+    """Flat."""
+    places: np.ndarray
+    """Of each leg among the rows."""
+    rows: np.ndarray
+    """The leg in each place."""
+    timetable: Timetable
+
+    @classmethod
+    def of(cls, model: Hybrid, book: Book, refinement: int = 1) -> Self:
+        ladder = Ladder(Layout.of(model, needs_index=True), refinement, model.jumps is not None)
+        layout = tiling.arrange(book.date_groups, _ROWS)
+        rows = with_last_repeated(layout.legs[0], padded_size(len(layout.legs[0]), 1, _FEWEST_ROWS))
+        dates = with_last_repeated(np.unique(np.maximum(book.legs.expiry, _SOONEST)), len(rows))
+        timetable = Timetable.forwards(dates, knots_of(model), ladder.layout.steps)
+        legs = with_base(book.legs, model)
+        if book.tilt:
+            legs = legs._replace(weight=legs.weight * legs.base)
+        return cls(ladder, legs, layout.places, rows, timetable)
+
+    @property
+    def steps(self) -> int:
+        """At level 1."""
+        return int(self.timetable.totals[-1])
+
+    def log_moneyness(self, model: Hybrid) -> Array:
+        return unit_and_log_moneyness(model, self.legs)[1]
+
+    def target(self, model: Hybrid, tolerance: Array | None) -> Target:
+        scales = tolerance_scales(Payoff.OPTION, 0, self.legs, model.spot)
+        return Target(scales, GRID_TOLERANCE if tolerance is None else tolerance, tolerance is None)
+
+    def refined_values(self, model: Hybrid, target: Target, limit: Values) -> LegValues:
+        unit = abs(unit_and_log_moneyness(model, self.legs)[0])
+
+        def wants(estimate: Estimate) -> Wanted:
+            error = self._error(estimate, unit) + target.least_error
+            return target.wants(unit * estimate.value[:, 1], error, self._deviations(model))
+
+        def solve(levels: Sequence[int], rows: np.ndarray) -> Values:
+            return self._time_values(model, levels)[:, rows]
+
+        estimate = self.ladder.climb(solve, np.full(len(self.places), self.steps), wants)
+        return self._as_legs(model, estimate.value[:, 1], self._error(estimate, unit) + target.least_error, limit)
+
+    def values(self, model: Hybrid, levels: Sequence[int]) -> LegValues:
+        """From these three levels."""
+        estimate = extrapolated(levels, self._time_values(model, levels))
+        unit = abs(unit_and_log_moneyness(model, self.legs)[0])
+        return self._as_legs(model, estimate.value[:, 1], self._error(estimate, unit), np.inf)
+
+    def leverage_jacobian(self, model: Hybrid, level: int) -> np.ndarray:
+        """As `forward.leverage_jacobian`, with a row for each leg."""
+        found = np.asarray(forward.leverage_jacobian(*self._arguments(model, level, room=level, shifts=(0.0,))))
+        return found.reshape(-1, found.shape[-1])[self.places]
+
+    def model_gradient(self, model: Hybrid, level: int, amounts: np.ndarray) -> dict[str, Array]:
+        """Of the sum of the legs' time values with these amounts, at fixed moneyness."""
+        in_rows = np.zeros(self.rows.shape)
+        in_rows.flat[self.places] = amounts
+        return forward.model_gradient(*self._arguments(model, level, room=level, shifts=(0.0,)), in_rows)
+
+    def _deviations(self, model: Hybrid) -> Values:
+        """Roughly, for each leg."""
+        expiry = np.asarray(self.legs.expiry)
+        found = model.dynamics("qe").typical_scales(expiry).volatility * np.sqrt(expiry)
+        return jax.lax.stop_gradient(found) if is_traced(found) else found  # type: ignore[return-value]
+
+    def _time_values(self, model: Hybrid, levels: Sequence[int]) -> Values:
+        """Of shape (levels, legs, neighbours)."""
+        room = self.ladder.room(max(levels))
+        calls = [self._arguments(model, level, room, _NEIGHBOURS) for level in levels[::-1]]
+        if is_traced(calls):
+            shape, undated, sweep = calls[0]
+            found = jax.lax.map(
+                lambda level: forward.time_values(shape, undated, sweep._replace(level=level)), np.array(levels)
+            )
+        else:
+            found = np.stack(forward.time_values.side_by_side(calls)[::-1])
+        by_leg = found.reshape(len(levels), -1, len(_NEIGHBOURS))[:, self.places]
+        return by_leg * (np.asarray(self.legs.expiry) > 0)[None, :, None]
+
+    def _arguments(
+        self, model: Hybrid, level: int, room: int, shifts: Sequence[float]
+    ) -> tuple[Shape, Hybrid, forward.Sweep]:
+        legs = self.legs
+        expiries = np.asarray(legs.expiry)[self.rows[:, 0]]
+        deliveries = expiries if legs.payment is None else np.asarray(legs.payment)[self.rows[:, 0]]
+        x = self.log_moneyness(model)[:, None] + self._deviations(model)[:, None] * np.array([shifts])
+        blocks = self.timetable.blocks_ending_on(np.maximum(expiries, _SOONEST))
+        sweep = forward.Sweep(
+            self.timetable, np.array(level), blocks, deliveries, x[self.rows].reshape(len(blocks), -1)
+        )
+        return Shape(self.ladder.layout, room, room * padded_size(self.steps, 1)), model.undated(), sweep
+
+    def _error(self, estimate: Estimate, unit: Array) -> Array:
+        """That at one strike may happen to pass through 0."""
+        xp = namespace(estimate)
+        own = estimate.error[:, 1]
+        # A neighbour that is nearer the money has a larger value, and is held to the same share of it.
+        shares = xp.minimum((abs(estimate.value[:, 1:2]) + own[:, None]) / (abs(estimate.value) + 1e-300), 1)
+        error = unit * xp.maximum(own, (shares * estimate.error).max(1))
+        return jax.lax.stop_gradient(error) if is_traced(error) else error
+
+    def _as_legs(self, model: Hybrid, time_value: Array, error: Values, limit: Values | float) -> LegValues:
+        unit, x = unit_and_log_moneyness(model, self.legs)
+        time_value = namespace(time_value).maximum(time_value, 0)
+        value = unit * (time_value + intrinsic_values(self.legs, x))
+        status = status_of(meets(value, error, limit), model.is_valid())
+        return LegValues._make([if_ok(value, status), error, status, unit, x, time_value])
