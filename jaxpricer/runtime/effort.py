@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.core.errors import unknown
@@ -93,9 +94,14 @@ def as_one_routine(function: Callable[..., Result]) -> Callable[..., Result]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     def marked(*arguments: Array) -> Result:
-        (first, *rest), structure = jax.tree.flatten(jax.jit(function)(*arguments))
-        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(structure, [first, *rest])
+        # XLA aborts on a routine that leaves an argument unused, so this one hands each back. It drops empty ones.
+        def routine(*given: Array | None) -> tuple[Result, tuple[Array | None, ...]]:
+            pairs = zip(given, arguments, strict=True)
+            return function(*(jnp.zeros(own.shape, own.dtype) if each is None else each for each, own in pairs)), given
+
+        outputs, structure = jax.tree.flatten(jax.jit(routine)(*(each if each.size else None for each in arguments)))
+        outputs[0] = set_xla_metadata(outputs[0], xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(jax.tree.unflatten(structure, outputs))[0]
 
     marked.__name__ = function.__name__
     return marked

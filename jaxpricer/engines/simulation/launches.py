@@ -15,8 +15,9 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxpricer.core.types import Values, is_traced, nan_where
-from jaxpricer.engines import limits, normals
+from jaxpricer.engines import limits
 from jaxpricer.engines.engine import Progress
+from jaxpricer.engines.simulation import normals
 from jaxpricer.engines.simulation.brownian import Draw
 from jaxpricer.engines.simulation.derivatives import with_derivatives_from
 from jaxpricer.engines.simulation.paths import Simulation
