@@ -7,64 +7,73 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.numerics import loops
+from jaxpricer.numerics.neighbours import Neighbours
 
 
-class Tridiagonal(NamedTuple):
-    """A matrix with its pivots. Each array has the systems' own axis first, and broadcasts to the right side."""
+class Matrix(NamedTuple):
+    """Its rows lie along the first axis. The first of `below` and the last of `above` must be 0."""
 
     below: Array
     diagonal: Array
     above: Array
+
+    def times(self, x: Array) -> Array:
+        near = Neighbours.of(x, axes=1)
+        return self.below * near.at(-1) + self.diagonal * x + self.above * near.at(1)
+
+    def inverse_pivots(self, reverse: bool = False) -> Array:
+        """Of an elimination from the first row, or from the last."""
+
+        def eliminate(ratio: Array, row: Matrix) -> tuple[Array, Array]:
+            behind, ahead = (row.above, row.below) if reverse else (row.below, row.above)
+            inverse = 1 / (row.diagonal - behind * ratio)
+            return ahead * inverse, inverse
+
+        return loops.scan(eliminate, jnp.zeros_like(self.diagonal[0]), lax.stop_gradient(self), reverse)[1]
+
+
+class Tridiagonal(NamedTuple):
+    matrix: Matrix
     inverse_pivots: Array
     axis: int
+    """That of the right side along which the systems lie."""
 
     @classmethod
-    def factored(cls, below: Array, diagonal: Array, above: Array, axis: int) -> Self:
-        """The first of `below` and the last of `above` must be 0."""
-        below, diagonal, above = (jnp.moveaxis(each, axis, 0) for each in jnp.broadcast_arrays(below, diagonal, above))
-
-        def eliminate(earlier: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            inverse = 1 / (row[0] - row[1] * earlier)
-            return inverse, inverse
-
-        rows = lax.stop_gradient((diagonal, below * _previous(above)))
-        return cls(below, diagonal, above, loops.scan(eliminate, jnp.zeros_like(diagonal[0]), rows)[1], axis)
+    def factored(cls, matrix: Matrix, axis: int = 0) -> Self:
+        return cls(matrix, matrix.inverse_pivots(), axis)
 
     def solve(self, right: Array) -> Array:
         """Its derivatives take one more solve with the same pivots."""
-        below, above = lax.stop_gradient((self.below, self.above))
-
+        below, _, above = lax.stop_gradient(self.matrix)
         solution = lax.custom_linear_solve(
-            functools.partial(times, self.below, self.diagonal, self.above),
+            self.matrix.times,
             jnp.moveaxis(right, self.axis, 0),
-            solve=lambda _, right: _substitute(below, above, self.inverse_pivots, right),
-            transpose_solve=lambda _, right: _substitute(_previous(above), _next(below), self.inverse_pivots, right),
+            solve=functools.partial(_substituted, below, above, self.inverse_pivots),
+            transpose_solve=functools.partial(_substituted_in_transpose, below, above, self.inverse_pivots),
         )
         return jnp.moveaxis(solution, 0, self.axis)
 
 
-def times(below: Array, diagonal: Array, above: Array, x: Array) -> Array:
-    return below * _previous(x) + diagonal * x + above * _next(x)
+def eliminated(below: Array, inverse_pivots: Array, right: Array, reverse: bool = False) -> Array:
+    """The right side once the lower diagonal is gone, or in reverse the upper, and the main one is 1."""
 
-
-def _substitute(below: Array, above: Array, inverse_pivots: Array, right: Array) -> Array:
-    halfway = recurrence(right * inverse_pivots, below * inverse_pivots)
-    return recurrence(halfway, above * inverse_pivots, reverse=True)
-
-
-def recurrence(own: Array, coupling: Array, reverse: bool = False) -> Array:
-    """Each row is its own less the coupling times the row before."""
-
-    def recur(earlier: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        found = row[0] - row[1] * earlier
+    def eliminate(earlier: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        below, inverse, right = row
+        found = right * inverse - (below * inverse) * earlier
         return found, found
 
-    return loops.scan(recur, jnp.zeros_like(own[0]), (own, coupling), reverse)[1]
+    return loops.scan(eliminate, jnp.zeros_like(right[0]), (below, inverse_pivots, right), reverse)[1]
 
 
-def _previous(rows: Array) -> Array:
-    return lax.pad(rows, 0.0, [(1, -1, 0)] + [(0, 0, 0)] * (rows.ndim - 1))
+def _substituted(below: Array, above: Array, inverse_pivots: Array, _: object, right: Array) -> Array:
+    def substitute(later: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        above, inverse, halfway = row
+        found = halfway - (above * inverse) * later
+        return found, found
+
+    rows = above, inverse_pivots, eliminated(below, inverse_pivots, right)
+    return loops.scan(substitute, jnp.zeros_like(right[0]), rows, reverse=True)[1]
 
 
-def _next(rows: Array) -> Array:
-    return lax.pad(rows, 0.0, [(-1, 1, 0)] + [(0, 0, 0)] * (rows.ndim - 1))
+def _substituted_in_transpose(below: Array, above: Array, inverse_pivots: Array, _: object, right: Array) -> Array:
+    return _substituted(Neighbours.of(above, 1).at(-1), Neighbours.of(below, 1).at(1), inverse_pivots, None, right)

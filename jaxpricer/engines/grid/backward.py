@@ -19,6 +19,7 @@ from jaxpricer.models.gaussian import FactorModel
 from jaxpricer.numerics import loops
 from jaxpricer.products import Claim, Outline
 from jaxpricer.runtime import Work, kernel
+from jaxpricer.runtime.fusion import materialise
 
 Result = TypeVar("Result")
 
@@ -98,14 +99,14 @@ def _solved(shape: Shape, problems: _Problem) -> Reading:
 
     def retreat(turn: Array, state: tuple[Array, Array | None]) -> tuple[Array, Array | None]:
         values, premium = state
-        steps = jax.vmap(Timetable.step)(problems.timetable, counts - 1 - turn, problems.level)
+        steps = materialise(jax.vmap(Timetable.step)(problems.timetable, counts - 1 - turn, problems.level))
         at_date = functools.partial(for_each, _before_date, steps)
         values = lax.cond(loops.anywhere(steps.date >= 0), at_date, lambda same: same, values)
-        operator: Operator = for_each(lambda problem, step: problem.equation.operator(step), steps)
+        operator: Operator = materialise(for_each(lambda problem, step: problem.equation.operator(step), steps))
         if premium is None:
             return operator.step(values), None
         lengths = steps.length.reshape((1,) * (values.ndim - 1) + (-1,))
-        floor = for_each(lambda problem, step: _exercise_value(problem, step.earlier), steps)
+        floor = materialise(for_each(lambda problem, step: _exercise_value(problem, step.earlier), steps))
         values, paid = operator.step_above(values, floor, premium * lengths)
         is_long = lengths > _SHORTEST_STEP
         return values, jnp.where(is_long, paid / jnp.where(is_long, lengths, 1.0), premium)

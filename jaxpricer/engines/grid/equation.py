@@ -15,14 +15,16 @@ from jax import Array, lax
 from jaxpricer.core.piecewise import knots_of, piece_at, value_at
 from jaxpricer.engines.grid.layout import Domain, Layout
 from jaxpricer.engines.grid.mesh import Axis, Stencil
-from jaxpricer.engines.grid.scheme import Operator, neighbour
+from jaxpricer.engines.grid.scheme import Operator
 from jaxpricer.engines.grid.timetable import Step
 from jaxpricer.models.gaussian import FactorModel
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.models.jumps import Jumps
 from jaxpricer.models.volatility.base import Diffusive
 from jaxpricer.numerics import black
+from jaxpricer.numerics.neighbours import Neighbours
 from jaxpricer.products import GridMarket, Outline
+from jaxpricer.runtime.fusion import materialise
 
 _DAMPING_IMPLICITNESS = 1 - 0.5**0.5  # with which a step removes the shortest waves
 _STENCIL = 6
@@ -46,7 +48,7 @@ class Equation(NamedTuple):
         """`room` is the highest level that the arrays can hold."""
         axes = []
         for motion, span, intervals in zip(layout.motions, domain.spans, layout.intervals, strict=True):
-            nodes = span.nodes(level * intervals, room * intervals + 1)
+            nodes = span.nodes(level * intervals, room_for(room * intervals + 1))
             if motion == "vol":
                 assert isinstance(model.volatility, Diffusive)
                 nodes = model.volatility.state_at(nodes)
@@ -135,6 +137,7 @@ class Equation(NamedTuple):
                     drift -= model.correlation["index", name] * volatilities[name] * volatilities["index"]
                 moves[name] = drift * step.length
 
+        moves, volatilities, discount = materialise((moves, volatilities, discount))
         is_live = self.along(0, ~self.is_barrier)
         along = [
             self._stencil(number, moves[motion], volatilities[motion] ** 2 * step.length / 2)
@@ -212,11 +215,11 @@ class Equation(NamedTuple):
         return jnp.exp(logs).reshape(*jnp.shape(maturity), -1)
 
     def _change_across_cell(self, amount: Array) -> Array:
-        amount = amount.reshape(self.shape)
+        near = Neighbours.of(amount.reshape(self.shape), len(self.axes))
         squares = jnp.full(self.shape, 1e-200)
         for number, axis in enumerate(self.axes):
             is_inner = self.along(number, axis.slope.above != 0)
-            squares += is_inner * (neighbour(amount, number, 1) - neighbour(amount, number, -1)) ** 2 / 4
+            squares += is_inner * (near.along((number, 1)) - near.along((number, -1))) ** 2 / 4
         return jnp.sqrt(squares).reshape(-1)
 
     def at_one_volatility(self) -> Self:
@@ -245,6 +248,11 @@ class Equation(NamedTuple):
             assert isinstance(model, Hybrid)
             state.append(model.volatility.initial_state())
         return state + [jnp.zeros(())] * len(self.layout.factors)
+
+
+def room_for(nodes: int) -> int:
+    """A whole number of a core's vectors."""
+    return nodes + -nodes % 8
 
 
 def _implicitness(correlations: Array) -> Array:

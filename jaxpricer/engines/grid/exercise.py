@@ -5,14 +5,15 @@ node, and so makes an error that comes and goes as the boundary crosses the cell
 gets the share of the premium that makes the parabola exact, so prices converge evenly and Greeks are smooth.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpricer.numerics import loops
-from jaxpricer.numerics.tridiagonal import Tridiagonal, recurrence, times
+from jaxpricer.numerics.tridiagonal import Matrix, Tridiagonal, eliminated
+from jaxpricer.runtime.fusion import materialise
 
 _TINY = 1e-100
 _LEAST_CELLS = 1e-6
@@ -32,50 +33,60 @@ class Obstacle(NamedTuple):
         return self.premium * (1 - cells) ** 2 / 2
 
 
-def solve_above(system: Tridiagonal, right: Array, obstacle: Obstacle) -> tuple[Array, Array]:
+class TwoWays(NamedTuple):
+    """A matrix, with its pivots from each end."""
+
+    matrix: Matrix
+    pivots_down: Array
+    pivots_up: Array
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> Self:
+        return cls(matrix, matrix.inverse_pivots(), matrix.inverse_pivots(reverse=True))
+
+
+def solve_above(system: TwoWays, right: Array, obstacle: Obstacle) -> tuple[Array, Array]:
     """The solution, and the premium that it needs on the right side. The nodes of exercise must be one run."""
-    matrix = tuple(jnp.broadcast_to(each, right.shape) for each in (system.below, system.diagonal, system.above))
-    x = _solution(matrix, right, obstacle)
-    return x, times(*matrix, x) - right
+    x = _solution(system, *materialise((right, obstacle)))
+    return x, system.matrix.times(x) - right
 
 
 @jax.custom_jvp
-def _solution(matrix: tuple[Array, ...], right: Array, obstacle: Obstacle) -> Array:
+def _solution(system: TwoWays, right: Array, obstacle: Obstacle) -> Array:
     """Brennan and Schwartz's (1977) sweep from each end, of which the greater is right (Le Floc'h 2022)."""
 
-    def both_ways(forwards: Array, backwards: Array | None = None) -> Array:
-        return jnp.stack([forwards, (forwards if backwards is None else backwards)[::-1]], 1)
-
-    def substitute(later: Array, row: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array]:
-        own, coupling, floor, push, rise = row
-        held = own - coupling * later
+    def substitute(later: Array, row: tuple[Array, Array, Array, Obstacle]) -> tuple[Array, Array]:
+        halfway, coupling, inverse, (floor, premium, rise) = row
+        held = halfway - (coupling * inverse) * later
+        push = premium * inverse / 2
         # The height above the floor is both `rise cells^2` and `held - floor + push (1 - cells)^2`.
         room = jnp.clip(held - floor + push, 0, rise + push)
         cells = room / (push + jnp.sqrt(jnp.maximum(push**2 + (rise - push) * room, 0)) + _TINY)
         found = jnp.maximum(held, floor + rise * cells**2)
         return found, found
 
-    below, diagonal, above = matrix
-    system = Tridiagonal.factored(both_ways(below, above), both_ways(diagonal), both_ways(above, below), 0)
-    inverse = system.inverse_pivots
-    halfway = recurrence(both_ways(right) * inverse, system.below * inverse)
-    floor, premium, rise = map(both_ways, obstacle)
-    rows = halfway, system.above * inverse, floor, premium * inverse / 2, rise
-    _, found = loops.scan(substitute, jnp.zeros_like(halfway[0]), rows, reverse=True)
-    return jnp.maximum(found[:, 0], found[::-1, 1])
+    def sweep(behind: Array, ahead: Array, inverse: Array, reverse: bool) -> Array:
+        rows = eliminated(behind, inverse, right, reverse), ahead, inverse, obstacle
+        return loops.scan(substitute, jnp.zeros_like(right[0]), rows, not reverse)[1]
+
+    below, _, above = system.matrix
+    return jnp.maximum(sweep(below, above, system.pivots_down, False), sweep(above, below, system.pivots_up, True))
 
 
 @_solution.defjvp
-def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _solution_jvp(
+    primals: tuple[TwoWays, Array, Obstacle], tangents: tuple[TwoWays, Array, Obstacle]
+) -> tuple[Array, Array]:
     """The nodes on the floor move with it, and the others keep to their equations."""
-    (below, diagonal, above), _, obstacle = primals
+    system, _, obstacle = primals
     x = _solution(*primals)
 
-    def residual(matrix: tuple[Array, ...], right: Array, obstacle: Obstacle) -> Array:
-        return right + obstacle.premium_at(x) - times(*matrix, x)
+    def residual(system: TwoWays, right: Array, obstacle: Obstacle) -> Array:
+        return right + obstacle.premium_at(x) - system.matrix.times(x)
 
     _, change = jax.jvp(residual, primals, tangents)
     _, stiffness = jax.jvp(obstacle.premium_at, (x,), (-jnp.ones_like(x),))
     is_free = x > obstacle.floor + _LEAST_CELLS**2 * obstacle.rise
-    system = Tridiagonal.factored(is_free * below, jnp.where(is_free, diagonal + stiffness, 1.0), is_free * above, 0)
-    return x, system.solve(jnp.where(is_free, change, tangents[2].floor))
+    below, diagonal, above = system.matrix
+    matrix = materialise(Matrix(is_free * below, jnp.where(is_free, diagonal + stiffness, 1.0), is_free * above))
+    return x, Tridiagonal.factored(matrix).solve(jnp.where(is_free, change, tangents[2].floor))

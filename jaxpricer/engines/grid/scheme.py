@@ -8,11 +8,13 @@ import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxpricer.engines.grid.exercise import Obstacle, solve_above
+from jaxpricer.engines.grid.exercise import Obstacle, TwoWays, solve_above
 from jaxpricer.engines.grid.mesh import Stencil
-from jaxpricer.numerics.tridiagonal import Tridiagonal
+from jaxpricer.numerics.neighbours import Neighbours
+from jaxpricer.numerics.tridiagonal import Matrix, Tridiagonal
+from jaxpricer.runtime.fusion import materialise
 
 
 class Operator(NamedTuple):
@@ -29,21 +31,29 @@ class Operator(NamedTuple):
     implicitness: Array
 
     def __call__(self, values: Array) -> Array:
-        change = -self.discount * values
+        near = Neighbours.of(values, len(self.along))
+
+        def applied(stencil: Stencil, axis: int, *moves: tuple[int, int]) -> Array:
+            below, here, above = (near.along((axis, offset), *moves) for offset in (-1, 0, 1))
+            return stencil.below * (below - here) + stencil.above * (above - here)
+
+        change = -self.discount * near.along()
         for axis, stencil in enumerate(self.along):
-            change += _applied(stencil, values, axis)
+            change += applied(stencil, axis)
         pairs = itertools.combinations(range(len(self.along)), 2)
         for (first, second), covariance in zip(pairs, self.covariances, strict=True):
             if covariance is not None:
-                slope = _applied(self.slopes[second], values, second)
-                change += covariance * _applied(self.slopes[first], slope, first)
+                below, here, above = (applied(self.slopes[second], second, (first, offset)) for offset in (-1, 0, 1))
+                change += covariance * (
+                    self.slopes[first].below * (below - here) + self.slopes[first].above * (above - here)
+                )
         if self.jumps is not None:
             change += jnp.einsum("ijt,j...t->i...t", self.jumps, jnp.diff(values, axis=0))
-        return change
+        return materialise(change)
 
     def step(self, values: Array) -> Array:
         """It is of second order whatever is left out of the implicit parts, as the jumps and covariances are."""
-        systems = [self._implicit_part(axis) for axis in range(len(self.along))]
+        systems = [Tridiagonal.factored(self._implicit_part(axis), axis) for axis in range(len(self.along))]
         explicit = self(values)
         predicted = _solved(systems, explicit)
         return values + predicted + _solved(systems, explicit - predicted + self(predicted) / 2)
@@ -54,11 +64,12 @@ class Operator(NamedTuple):
         The premium is what exercise adds to holding on, over the step. The other axes take the latest estimate of it,
         as in Ikonen and Toivanen's (2004) splitting, and the new one is returned.
         """
-        first, *others = [self._implicit_part(axis) for axis in range(len(self.along))]
+        first = TwoWays.of(self._implicit_part(0))
+        others = [Tridiagonal.factored(self._implicit_part(axis), axis) for axis in range(1, len(self.along))]
 
         full_premium = jnp.maximum(-self(floor), 0)
         diffusion = sum(stencil.below + stencil.above for stencil in self.along)
-        rise = full_premium / jnp.maximum(diffusion, 1)
+        rise = materialise(full_premium / jnp.maximum(diffusion, 1))
 
         def stage(start: Array, change: Array, premium: Array) -> tuple[Array, Array]:
             obstacle = Obstacle(floor - start, full_premium, rise)
@@ -69,25 +80,14 @@ class Operator(NamedTuple):
         correction, premium = stage(values + predicted, explicit - predicted + self(predicted) / 2, premium)
         return values + predicted + correction, premium
 
-    def _implicit_part(self, axis: int) -> Tridiagonal:
+    def _implicit_part(self, axis: int) -> Matrix:
         below, above = (-self.implicitness * each for each in self.along[axis])
         diagonal = 1 - below - above
         if axis == 0:
             diagonal += self.implicitness * self.discount
-        return Tridiagonal.factored(below, diagonal, above, axis)
+        rows = (jnp.moveaxis(each, axis, 0) for each in jnp.broadcast_arrays(below, diagonal, above))
+        return materialise(Matrix._make(rows))
 
 
 def _solved(systems: list[Tridiagonal], right: Array) -> Array:
     return functools.reduce(lambda found, system: system.solve(found), systems, right)
-
-
-def neighbour(values: Array, axis: int, offset: int) -> Array:
-    """The values one node along, with 0 beyond the ends."""
-    padding = [(0, 0, 0)] * values.ndim
-    padding[axis] = (-offset, offset, 0)
-    return lax.pad(values, 0.0, padding)
-
-
-def _applied(stencil: Stencil, values: Array, axis: int) -> Array:
-    below = stencil.below * (neighbour(values, axis, -1) - values)
-    return below + stencil.above * (neighbour(values, axis, 1) - values)
