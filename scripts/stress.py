@@ -16,6 +16,7 @@ import jax
 import numpy as np
 import peers
 import stress_contracts
+import stress_grid
 
 import jaxpricer as jp
 
@@ -172,7 +173,7 @@ def report_expansion(count: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("which", choices=["heston", "rates", "traced", "expansion", "contracts"])
+    parser.add_argument("which", choices=["heston", "rates", "traced", "expansion", "contracts", "grid"])
     parser.add_argument("--models", type=int, help="a seeded sample; by default 3,500, 100, and 1,000 for the rest")
     arguments = parser.parse_args()
     if arguments.which == "heston":
@@ -184,6 +185,8 @@ def main() -> None:
         report([(found.ok, found.miss)])
     elif arguments.which == "contracts":
         sys.exit(0 if stress_contracts.report(arguments.models or 1000) else 1)
+    elif arguments.which == "grid":
+        sys.exit(0 if stress_grid.report(arguments.models or 1000) else 1)
     else:
         report_expansion(arguments.models or 1000)
 

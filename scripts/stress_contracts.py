@@ -215,6 +215,13 @@ def score(case: Case) -> float:
     return float(np.maximum(abs(found.price - case.price) - case.tolerance, 0) / (found.error + 1e-300))
 
 
+def print_scores(scores: dict[str, list[float]]) -> None:
+    print("| Trades | Count | Not ok | Rms miss, in errors | Worst |\n|---|--:|--:|--:|--:|")
+    for kind, own in scores.items():
+        rms = np.sqrt(np.nanmean(np.square(own)))
+        print(f"| {kind} | {len(own)} | {np.isnan(own).sum()} | {rms:.2f} | {np.nanmax(own):.1f} |")
+
+
 def report(count: int) -> bool:
     """Whether none is ok and beyond five errors."""
     scores = collections.defaultdict(list)
@@ -222,8 +229,5 @@ def report(count: int) -> bool:
         scores[kind].append(score(case))
         if scores[kind][-1] > MOST_ERRORS:
             print(f"{scores[kind][-1]:.1f} errors: {case}", flush=True)
-    print("| Trades | Count | Not ok | Rms miss, in errors | Worst |\n|---|--:|--:|--:|--:|")
-    for kind, own in scores.items():
-        rms = np.sqrt(np.nanmean(np.square(own)))
-        print(f"| {kind} | {len(own)} | {np.isnan(own).sum()} | {rms:.2f} | {np.nanmax(own):.1f} |")
+    print_scores(scores)
     return not any(each > MOST_ERRORS for own in scores.values() for each in own)

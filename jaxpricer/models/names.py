@@ -14,7 +14,7 @@ from jaxpricer.core.fields import CORRELATION_SEARCH, Field, Role, Search, field
 from jaxpricer.core.node import Node, SomeNode, with_fields
 from jaxpricer.core.piecewise import Piecewise
 from jaxpricer.core.ranges import CORRELATION, Range, as_numbers
-from jaxpricer.core.types import ArrayLike, namespace
+from jaxpricer.core.types import ArrayLike, is_traced, namespace
 from jaxpricer.models.correlation import Correlation
 from jaxpricer.models.gaussian import FactorModel
 from jaxpricer.models.model import Model
@@ -109,9 +109,10 @@ def describe_parameters(model: Model) -> dict[str, Parameter]:
 
 
 def check_single(model: Model) -> None:
-    for name, value in jax.eval_shape(parameters, model).items():  # which adds nothing to a traced program
-        if value.shape:
-            raise InputError(f"{name} has the shape {value.shape}; for a stack of models, use jax.vmap")
+    # Only shapes are taken from a traced model, which adds nothing to its program.
+    for name, value in (jax.eval_shape(parameters, model) if is_traced(model) else parameters(model)).items():
+        if np.shape(value):
+            raise InputError(f"{name} has the shape {np.shape(value)}; for a stack of models, use jax.vmap")
 
 
 def resolve_names(model: SomeModel, names: list[str]) -> tuple[SomeModel, list[str]]:
