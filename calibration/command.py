@@ -96,7 +96,7 @@ def calibrate(
     ] = 1.0,
     paths: Annotated[
         int | None,
-        _option("On which the leverage is fitted. Default: 524288, or twice that with rate factors.", _LEVERAGE),
+        _option("Fit the leverage on so many paths. Default: on a grid, or 1048576 with rate factors.", _LEVERAGE),
     ] = None,
     vol_unit: Annotated[str | None, _option("percent, decimal or bp.", _QUOTES)] = None,
     quoted: Annotated[str | None, _option("Whether bid and ask are a vol or a price.", _QUOTES)] = None,

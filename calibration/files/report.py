@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from calibration.fitting.leverage.on_grid import GridSmiles
 from calibration.fitting.leverage.solution import LeverageSolution
 from calibration.fitting.result import Fit, verdict
 from calibration.fitting.risk import QuoteRisk
@@ -97,6 +98,8 @@ def _leverage_lines(fit: Fit, solution: LeverageSolution) -> list[str]:
     noise = 1e4 * root_mean_square(fit.model_vol_error[np.isfinite(fit.model_vol_error)])
     steps = "the fit's steps" if fit.interrupted else "steps half as long as the fit's"
     lines = [f"These are from fresh paths and {steps}. Their standard error is {noise:.2f} bp rms."]
+    if isinstance(solution.smiles, GridSmiles):
+        lines = [f"These are from the forward equation, and have no noise. The grid's error is {noise:.2f} bp rms."]
     if (first := fit.unlevered) is not None:
         lines += ["", f"Before the leverage: rms error {1e4 * first.rmse:.2f} bp", *_parameter_lines(first)]
     descent = solution.descent

@@ -11,7 +11,7 @@ import optax
 from calibration.fitting import structure
 from calibration.fitting.conclusion import conclude
 from calibration.fitting.leverage.ordinary import OrdinaryRounds, within_ordinary_ranges
-from calibration.fitting.leverage.stage import Settings, default_paths, fit_leverage
+from calibration.fitting.leverage.stage import Settings, fit_leverage
 from calibration.fitting.notices import can_be_levered
 from calibration.fitting.objective import Objective
 from calibration.fitting.per_expiry import Progress, per_expiry
@@ -186,8 +186,8 @@ def _leverage_settings(model: Model, quotes: Quotes, fit: str, mixing: float, pa
     if np.ndim(as_numbers("mixing", mixing, NON_NEGATIVE)):
         raise InputError(f"mixing is {mixing!r}, but must be one number")
     model.volatility.mixed(mixing)
-    paths = default_paths(model) if paths is None else paths
-    check_count("paths", paths, _LEAST_PATHS)
+    if paths is not None:
+        check_count("paths", paths, _LEAST_PATHS)
     return Settings(float(mixing), paths)
 
 

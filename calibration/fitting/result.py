@@ -49,7 +49,7 @@ class Fit:
         market_vol: Each quote's volatility; for a price, its flat one on the model's forwards.
         model_vol: The fitted model's, repriced by the method that was asked for. NaN where it has none.
         model_price: The fitted model's price for a unit of notional; for a vanilla, that of the call.
-        model_vol_error: The standard error of each `model_vol`, where a leverage has it simulated; otherwise None.
+        model_vol_error: Under a leverage, the standard error of each `model_vol`, or the grid's error; otherwise None.
         converged: Whether no step can gain more, the correction has settled, and every quote has a volatility.
         iterations: Of the optimiser, over all rounds.
         parameters: The free ones, by dotted name.

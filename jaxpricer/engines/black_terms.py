@@ -1,10 +1,20 @@
 """Legs on the index's level, in the terms of Black's formula, and the scales of their tolerances."""
 
+from typing import NamedTuple
+
 from jax import Array, lax
 
 from jaxpricer.core.types import Values, is_traced, namespace
 from jaxpricer.models import Model
 from jaxpricer.products import Legs, Payoff
+
+
+class Jacobian(NamedTuple):
+    """The derivatives of each option's time value."""
+
+    in_logs: Values
+    """In the logs of the leverage's values, along a last axis."""
+    in_log_moneyness: Values
 
 
 def with_base(legs: Legs, model: Model) -> Legs:

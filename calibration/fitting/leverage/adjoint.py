@@ -12,13 +12,10 @@ from jax import Array
 
 from calibration.fitting import robust
 from calibration.fitting.adjoint import FitRisk, back_through_fit
-from calibration.fitting.leverage.descent import FIT_KEY
 from calibration.fitting.leverage.solution import LeverageSolution
 from calibration.fitting.result import Solution
-from jaxpricer import Model, parameters
+from jaxpricer import Hybrid, parameters
 from jaxpricer.engines import BLACK
-
-_PATHS = 2**17
 
 
 def back_through_both(solution: LeverageSolution, gradient: Mapping[str, float], held: Sequence[str]) -> FitRisk:
@@ -44,11 +41,8 @@ def back_through_both(solution: LeverageSolution, gradient: Mapping[str, float],
 def _back_through_leverage(solution: LeverageSolution, gradient: Mapping[str, float], held: Sequence[str]) -> FitRisk:
     descent = solution.descent
     smiles = solution.smiles
-    run = smiles.run
     model = descent.model_at(descent.point).undated()
-    legs = run.closest_values(model, FIT_KEY, _PATHS)
-    misses = smiles.misses(legs, _PATHS)
-    slopes = run.leverage_jacobian(model, FIT_KEY, _PATHS)
+    legs, misses, slopes = smiles.for_risk(model)
 
     is_free = ~descent.on_bounds()
     jacobian = misses.per_time_value[:, None] * slopes.in_logs[:, is_free]
@@ -66,10 +60,10 @@ def _back_through_leverage(solution: LeverageSolution, gradient: Mapping[str, fl
     if not held:
         return FitRisk(by_vol, by_log_strike, {})
 
-    def through_forwards(model: Model) -> Array:
-        return (by_log_strike * run.log_moneyness(model)).sum()
+    def through_forwards(model: Hybrid) -> Array:
+        return (by_log_strike * smiles.log_moneyness(model)).sum()
 
-    direct = run.model_gradient(model, FIT_KEY, _PATHS, by_time_value)
+    direct = smiles.model_gradient(model, by_time_value)
     indirect = parameters(jax.device_get(jax.jit(jax.grad(through_forwards))(model)))
     return FitRisk(by_vol, by_log_strike, {name: float(direct[name] + indirect[name]) for name in held})
 

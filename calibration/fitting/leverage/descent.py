@@ -1,4 +1,4 @@
-"""Gauss-Newton for the leverage's logs: slopes from a few paths, and errors from more and more."""
+"""Gauss-Newton for the leverage's logs."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,7 +7,7 @@ import numpy as np
 
 from calibration.fitting import robust
 from calibration.fitting.leverage.knots import Knots
-from calibration.fitting.leverage.smiles import Misses, Smiles
+from calibration.fitting.leverage.smiles import Misses, Smiles, Stage
 from calibration.fitting.leverage.smoothness import Linearised, likeliest_smoothness
 from calibration.quotes.kind import root_mean_square
 from jaxpricer import Hybrid
@@ -15,15 +15,11 @@ from jaxpricer.core import Values
 
 BOUNDS = (0.02, 20.0)
 """Of the leverage."""
-FIT_KEY = 1
-_SLOPE_PATHS = 2**13
-_ROUGH_PATHS = 2**14
-_FINER_BY = 8
 _MOST_ROUGH_STEPS = 20
 _MOST_FINE_STEPS = 4
 _MOST_HALVINGS = 3
 _LONGEST_STEP = 0.7  # in a log
-_SETTLED = 0.005  # the rms share of themselves by which a last step may move the volatilities
+_LAST_ROUGH_STEP = 0.005  # as `Smiles.last_step`
 _OUT_OF_REACH = 2.0  # times the slope in log L; a variance that goes as L^2 can fall by half of its slope
 _NEARLY_MET = 5e-4
 _FAR_BEYOND_REACH = 0.25  # a restraint
@@ -60,28 +56,24 @@ class Descent:
     def on_bounds(self) -> np.ndarray:
         return (self.point <= np.log(BOUNDS[0]) + 1e-9) | (self.point >= np.log(BOUNDS[1]) - 1e-9)
 
-    def run(self, smiles: Smiles, paths: int, tell: Callable[[str], None]) -> None:
-        self._settle(smiles, min(_ROUGH_PATHS, paths), _MOST_ROUGH_STEPS, tell, renews_slopes=True)
-        if paths // _FINER_BY > _ROUGH_PATHS:
-            self._settle(smiles, paths // _FINER_BY, _MOST_FINE_STEPS, tell, renews_slopes=False)
-        self._settle(smiles, paths, _MOST_FINE_STEPS, tell, renews_slopes=False)
+    def run(self, smiles: Smiles, tell: Callable[[str], None]) -> None:
+        for stage in smiles.stages():
+            self._settle(smiles, stage, tell)
 
-    def _settle(
-        self, smiles: Smiles, paths: int, most_steps: int, tell: Callable[[str], None], renews_slopes: bool
-    ) -> None:
+    def _settle(self, smiles: Smiles, stage: Stage, tell: Callable[[str], None]) -> None:
         weight = smiles.quotes.weight
 
         def misses_at(point: np.ndarray) -> Misses:
-            return smiles.misses(smiles.run.closest_values(self.model_at(point), FIT_KEY, paths), paths)
+            return stage.misses(self.model_at(point))
 
         self.is_settled = False
         misses = misses_at(self.point)
-        for _ in range(most_steps):
+        for _ in range(_MOST_ROUGH_STEPS if stage.is_rough else _MOST_FINE_STEPS):
             self.iterations += 1
             self.expected_errors = misses.errors
-            tell(f"leverage, on {paths:,} paths: rms error {1e4 * root_mean_square(misses.errors[weight > 0]):.2f} bp")
-            if renews_slopes or self.slopes is None:
-                self.slopes = smiles.run.leverage_jacobian(self.model_at(self.point), FIT_KEY, _SLOPE_PATHS).in_logs
+            tell(f"leverage, {stage.label}: rms error {1e4 * root_mean_square(misses.errors[weight > 0]):.2f} bp")
+            if stage.is_rough or self.slopes is None:
+                self.slopes = smiles.jacobian(self.model_at(self.point)).in_logs
             if self.is_robust:
                 self.trust = robust.trust_in(misses.errors, robust.cauchy_scale(misses.errors[weight > 0]))
             slopes = misses.per_time_value[:, None] * self.slopes
@@ -89,7 +81,9 @@ class Descent:
             weights = self.weights(smiles)
             offsets = self._offsets(smiles, weights * (misses.per_time_value > 0))
             step = self._step(Linearised(weights * misses.errors, weights[:, None] * slopes, offsets))
-            if np.linalg.norm(weights * (slopes @ step) / smiles.quotes.vol) < _SETTLED:
+            if np.linalg.norm(weights * (slopes @ step) / smiles.quotes.vol) < (
+                _LAST_ROUGH_STEP if stage.is_rough else smiles.last_step
+            ):
                 self.point = self.point + step
                 self.expected_errors = misses.errors + slopes @ step
                 self.is_settled = True

@@ -3,7 +3,7 @@
 import numpy as np
 
 from calibration.fitting import notices
-from calibration.fitting.leverage.descent import BOUNDS, FIT_KEY, Descent
+from calibration.fitting.leverage.descent import BOUNDS, Descent
 from calibration.fitting.leverage.smiles import Smiles
 from calibration.fitting.result import Fit
 from calibration.quotes import Quotes
@@ -11,7 +11,6 @@ from calibration.quotes.kind import name_some
 
 _NOTABLE_MISS = 1e-3
 _NO_LEVERAGE = np.log(1e-4)
-_PATHS = 2**15
 
 
 def cautions(quotes: Quotes, descent: Descent, lost: np.ndarray, outliers: np.ndarray, interrupted: bool) -> list[str]:
@@ -39,7 +38,7 @@ def beyond_reach(fit: Fit, descent: Descent, smiles: Smiles) -> list[str]:
         return []
 
     def is_below(point: np.ndarray) -> np.ndarray:
-        floor = smiles.measure(descent.model_at(point), FIT_KEY, _PATHS)
+        floor = smiles.roughly(descent.model_at(point))
         return is_missed & (fit.market_vol < floor.vol - 2 * floor.standard_error)
 
     below_rates = is_below(np.full(len(descent.point), _NO_LEVERAGE))

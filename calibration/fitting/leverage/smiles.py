@@ -1,23 +1,26 @@
-"""The quotes' volatilities under a levered model, by simulation, and their slopes."""
+"""The quotes' volatilities under a levered model, and their slopes: from the forward equation, or by simulation."""
 
+import abc
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from jax import Array
 
 from calibration.quotes import Quotes
 from calibration.quotes.vanillas import unit_prices
-from jaxpricer import Hybrid, MonteCarlo
+from jaxpricer import Hybrid
 from jaxpricer.core import Values
-from jaxpricer.engines import Book, LegValues, OptionRows, SurfaceRun
+from jaxpricer.engines import Book, Jacobian, LegValues, OptionRows
 
 
 class Measured(NamedTuple):
     legs: LegValues
     vol: np.ndarray
-    """NaN where no path ends in the money."""
+    """NaN where an option has no time value."""
     standard_error: np.ndarray
+    """Or on a grid, the estimate of the error."""
 
 
 class Misses(NamedTuple):
@@ -27,44 +30,71 @@ class Misses(NamedTuple):
     """Their slopes in the model's time values."""
 
 
+class Stage(NamedTuple):
+    """A part of the descent, at one precision."""
+
+    label: str
+    misses: Callable[[Hybrid], Misses]
+    is_rough: bool
+    """Whether it starts far from the answer, and so renews its slopes at each step."""
+
+
 @dataclasses.dataclass(frozen=True)
-class Smiles:
+class Smiles(abc.ABC):
+    """They serve any model that differs from the first only in its leverage's values."""
+
+    last_step: ClassVar[float]
+    """The rms share of themselves by which a step may move the volatilities, and not be checked."""
+
     quotes: Quotes
     book: Book
-    run: SurfaceRun
 
-    @classmethod
-    def of(cls, model: Hybrid, quotes: Quotes, steps: int) -> Self:
-        """They serve any model that differs from this one only in its leverage's values."""
-        ((_, calls),) = quotes.kind.products_on(model)
-        book = Book.of(calls)
-        return cls(quotes, book, SurfaceRun.of(model, book, MonteCarlo(steps=steps)))
+    @abc.abstractmethod
+    def stages(self) -> Sequence[Stage]: ...
 
-    def finer(self) -> Self:
-        return dataclasses.replace(self, run=self.run.finer())
+    @abc.abstractmethod
+    def finer(self) -> Self: ...
 
+    @abc.abstractmethod
     def warm_ups(self, model: Hybrid) -> list[Callable[[], object]]:
-        """Work that compiles what a fit will need after its first values."""
-        return [
-            lambda: self.run.leverage_jacobian(model, 0, self.run.LEAST_JACOBIAN_PATHS),
-            lambda: self.finer().measure(model, 0, self.run.LEAST_PATHS),
-        ]
+        """Work that compiles what a fit will need."""
 
-    def measure(self, model: Hybrid, key: int, paths: int) -> Measured:
-        legs = self.run.values(model, key, paths)
+    @abc.abstractmethod
+    def roughly(self, model: Hybrid) -> Measured:
+        """Soon, for a diagnosis or after an interruption."""
+
+    @abc.abstractmethod
+    def checked(self, model: Hybrid, expected_errors: np.ndarray) -> tuple[Measured, bool]:
+        """What a fit reports, and whether it should go on to `finer` smiles."""
+
+    @abc.abstractmethod
+    def jacobian(self, model: Hybrid) -> Jacobian:
+        """Good enough to descend on."""
+
+    @abc.abstractmethod
+    def for_risk(self, model: Hybrid) -> tuple[LegValues, Misses, Jacobian]: ...
+
+    @abc.abstractmethod
+    def model_gradient(self, model: Hybrid, amounts: np.ndarray) -> dict[str, Array]:
+        """Of the sum of the time values with these amounts, at fixed moneyness."""
+
+    @abc.abstractmethod
+    def log_moneyness(self, model: Hybrid) -> Array: ...
+
+    def _measured(self, legs: LegValues) -> Measured:
         vol, vega = self._inverted(legs, legs.time_value)
         vol = np.where(legs.time_value > 0, vol, np.nan)
         return Measured(legs, vol, np.asarray(legs.error / legs.unit) / np.where(vol > 0, vega, np.nan))
 
-    def misses(self, legs: LegValues, paths: int) -> Misses:
-        """Both prices gain about what one path is worth, so that a quote which few paths reach counts for little."""
+    def _misses(self, legs: LegValues, least_chance: float) -> Misses:
+        """Both prices gain what an event of that chance is worth, so that a quote beyond it counts for little."""
         quotes = self.quotes
         assert quotes.vol is not None
         strike = np.exp(legs.log_moneyness)
         quoted = unit_prices(quotes.vol, strike, quotes.expiry, is_call=strike >= 1)
-        one_path = np.minimum(quotes.vol * np.sqrt(quotes.expiry), 1) * np.minimum(strike, 1) / paths
-        vol, vega = self._inverted(legs, legs.time_value + one_path)
-        errors = vol - self._inverted(legs, quoted + one_path)[0]
+        least = np.minimum(quotes.vol * np.sqrt(quotes.expiry), 1) * np.minimum(strike, 1) * least_chance
+        vol, vega = self._inverted(legs, legs.time_value + least)
+        errors = vol - self._inverted(legs, quoted + least)[0]
         is_known = np.isfinite(errors) & (vega > 0)
         return Misses(np.where(is_known, errors, quotes.vol), is_known / np.where(is_known, vega, 1.0))
 
@@ -74,3 +104,8 @@ class Smiles:
         found = OptionRows.of_legs(self.book, with_unit_errors).flat_vol()
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.asarray(found.vol), np.asarray(1 / (found.relative_error * found.vol))
+
+
+def book_of(model: Hybrid, quotes: Quotes) -> Book:
+    ((_, calls),) = quotes.kind.products_on(model)
+    return Book.of(calls)

@@ -1,4 +1,4 @@
-"""The second stage: from a model without a leverage to a `Fit` with one, measured on paths of its own."""
+"""The second stage: from a model without a leverage to a `Fit` with one."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,34 +10,26 @@ from calibration.fitting import robust
 from calibration.fitting.leverage import diagnosis
 from calibration.fitting.leverage.descent import Descent
 from calibration.fitting.leverage.knots import Knots
+from calibration.fitting.leverage.on_grid import GridSmiles
+from calibration.fitting.leverage.simulated import SimulatedSmiles
 from calibration.fitting.leverage.smiles import Measured, Smiles
 from calibration.fitting.leverage.solution import LeverageSolution
 from calibration.fitting.result import Fit
 from calibration.quotes import Quotes
 from jaxpricer import Hybrid, Model, PricingError, Status, parameters
+from jaxpricer.engines import GridSurface
 from jaxpricer.runtime import beside_compilation
 
-_PATHS = 2**19
-_STEPS = 3  # in a year, or in a third of an expiry that is nearer than three years
-_LEAST_STEPS_IN_ALL = 48
 _MOST_DOUBLINGS = 2
-_FRESH_KEY = 2
-_PATHS_IF_INTERRUPTED = 2**16
-_CLEAR_BIAS = 2.5  # standard errors
-_NOTABLE_BIAS = 2e-4
 
 
 class Settings(NamedTuple):
     mixing: float
-    paths: int
+    paths: int | None
+    """None leaves the choice of a grid or a simulation to the model."""
     smoothness: float | None = None
     """As a volatility. None lets the quotes choose."""
     is_robust: bool = False
-
-
-def default_paths(model: Hybrid) -> int:
-    """Random rates add dimensions, in which Sobol points gain less."""
-    return 2 * _PATHS if model.factors else _PATHS
 
 
 def fit_leverage(
@@ -48,50 +40,40 @@ def fit_leverage(
     mixed = dataclasses.replace(model, volatility=model.volatility.mixed(settings.mixing))
     descent = Descent(mixed, Knots.of(mixed, quotes), settings.smoothness, settings.is_robust)
     start = descent.model_at(descent.point)
-    smiles = _first_smiles(start, quotes)
+    smiles = _first_smiles(start, quotes, settings.paths)
     interrupted = False
     try:
         for doublings in range(_MOST_DOUBLINGS + 1):
-            finer = smiles.finer()
-            tell("compiling the simulation")
-            with beside_compilation(*smiles.warm_ups(start)):
-                smiles.measure(start, 0, smiles.run.LEAST_PATHS)
-            descent.run(smiles, settings.paths, tell)
-            tell("repricing on fresh paths")
-            fresh = finer.measure(descent.model_at(descent.point), _FRESH_KEY, settings.paths // 4)
-            is_biased = _shows_bias(descent, fresh, quotes)
+            tell("compiling the levered model")
+            first_work, *others = smiles.warm_ups(start)
+            with beside_compilation(*others):
+                first_work()
+            descent.run(smiles, tell)
+            tell("repricing")
+            fresh, is_biased = smiles.checked(descent.model_at(descent.point), descent.expected_errors)
             if not is_biased or doublings == _MOST_DOUBLINGS:
                 break
-            smiles = finer
+            smiles = smiles.finer()
     except KeyboardInterrupt:
         if not descent.iterations:
             raise
         interrupted = True
         is_biased = False
-        fresh = smiles.measure(descent.model_at(descent.point), _FRESH_KEY, _PATHS_IF_INTERRUPTED)
+        fresh = smiles.roughly(descent.model_at(descent.point))
     if (status := fresh.legs.status).any():
-        raise PricingError(f"the levered model cannot be simulated: {Status(int(status.max())).message}")
+        raise PricingError(f"the levered model cannot be priced: {Status(int(status.max())).message}")
 
     result = _conclude(LeverageSolution(first, settings.mixing, descent, smiles), fresh, interrupted)
     notices = [] if interrupted else diagnosis.beyond_reach(result, descent, smiles)
-    if is_biased:
+    if is_biased and isinstance(smiles, SimulatedSmiles):  # a grid's own error is in the report
         notices.append("the time steps' bias is part of the errors, even on the finest steps; try a lower mixing")
     return dataclasses.replace(result, notices=(*result.notices, *notices))
 
 
-def _first_smiles(start: Hybrid, quotes: Quotes) -> Smiles:
-    """A few near expiries can afford shorter steps."""
-    steps = _STEPS
-    while (smiles := Smiles.of(start, quotes, steps)).run.steps < _LEAST_STEPS_IN_ALL:
-        steps += 1
-    return smiles
-
-
-def _shows_bias(descent: Descent, fresh: Measured, quotes: Quotes) -> bool:
-    """Whether most quotes miss what the fit expected of them by more than noise, on the finer steps."""
-    surprise = abs(fresh.vol - quotes.vol - descent.expected_errors)
-    is_clear = (surprise > _CLEAR_BIAS * fresh.standard_error) & (surprise > _NOTABLE_BIAS)
-    return bool(is_clear[quotes.weight > 0].mean() > 0.5)
+def _first_smiles(start: Hybrid, quotes: Quotes, paths: int | None) -> Smiles:
+    if paths is None and not start.factors and GridSurface.serves(start):
+        return GridSmiles.of(start, quotes)
+    return SimulatedSmiles.of(start, quotes, paths)
 
 
 def _conclude(solution: LeverageSolution, fresh: Measured, interrupted: bool) -> Fit:

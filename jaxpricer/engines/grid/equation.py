@@ -256,10 +256,8 @@ def room_for(nodes: int) -> int:
 
 
 def _implicitness(correlations: Array) -> Array:
-    """The damping one, unless three correlated directions need more to be stable (in 't Hout and Welfert 2009)."""
-    if len(correlations) < 3:
-        return jnp.asarray(_DAMPING_IMPLICITNESS)
-    return jnp.maximum(abs(correlations).sum(1).max() / (4 + 2 * 3**0.5), _DAMPING_IMPLICITNESS)
+    """Strong correlations need more than the damping one: a little over in 't Hout and Welfert's (2009) bounds."""
+    return jnp.maximum(abs(correlations).sum(1).max() / 5.5, _DAMPING_IMPLICITNESS)
 
 
 def _jump_matrices(jumps: Jumps, axis: Axis) -> Array:

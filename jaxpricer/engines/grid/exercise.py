@@ -47,7 +47,7 @@ class TwoWays(NamedTuple):
 
 def solve_above(system: TwoWays, right: Array, obstacle: Obstacle) -> tuple[Array, Array]:
     """The solution, and the premium that it needs on the right side. The nodes of exercise must be one run."""
-    x = _solution(system, *materialise((right, obstacle)))
+    x = _solution(system, materialise(right), obstacle)
     return x, system.matrix.times(x) - right
 
 

@@ -20,6 +20,7 @@ from jaxpricer.models.names import parameters
 from jaxpricer.numerics import loops
 from jaxpricer.products import Outline
 from jaxpricer.runtime import Work, kernel
+from jaxpricer.runtime.fusion import materialise
 
 
 class Sweep(NamedTuple):
@@ -44,7 +45,8 @@ def _time_values(shape: Shape, model: Hybrid, sweep: Sweep) -> Array:
         density *= equation.along(number, equation.weights(number, place))
 
     def advance(density: Array, number: Array) -> Array:
-        operator = jax.tree.map(lambda each: each[..., None], equation.operator(timetable.step(number, sweep.level)))
+        step = materialise(timetable.step(number, sweep.level))
+        operator = materialise(jax.tree.map(lambda each: each[..., None], equation.operator(step)))
         (following,) = jax.linear_transpose(operator.step, density)(density)
         return following
 
@@ -80,7 +82,7 @@ def time_values(shape: Shape, model: Hybrid, sweep: Sweep) -> Array:
     return _time_values(shape, model, sweep)
 
 
-@kernel(purpose="the grid's derivatives", is_light=False)
+@kernel(Work.SMALL, purpose="the grid's derivatives", is_light=False)
 def leverage_jacobian(shape: Shape, model: Hybrid, sweep: Sweep) -> Array:
     """Along a last axis: their derivatives in the logs of the leverage's values, and then in their log moneyness."""
     leverage = model.leverage

@@ -66,6 +66,9 @@ class Stencil(NamedTuple):
     below: Array
     above: Array
 
+    def applied(self, below: Array, here: Array, above: Array) -> Array:
+        return self.below * (below - here) + self.above * (above - here)
+
 
 class Axis(NamedTuple):
     nodes: Array

@@ -1,4 +1,4 @@
-"""One time step, by Hundsdorfer and Verwer's (2003) splitting of the directions.
+"""One time step, by the modified Craig-Sneyd splitting of the directions (in 't Hout and Welfert 2009).
 
 Arrays have an axis for each state variable, and a last one for the trades that are solved side by side.
 """
@@ -30,33 +30,11 @@ class Operator(NamedTuple):
     """Takes the differences between the index's nodes to the mean change from jumps: (nodes, differences, trades)."""
     implicitness: Array
 
-    def __call__(self, values: Array) -> Array:
-        near = Neighbours.of(values, len(self.along))
-
-        def applied(stencil: Stencil, axis: int, *moves: tuple[int, int]) -> Array:
-            below, here, above = (near.along((axis, offset), *moves) for offset in (-1, 0, 1))
-            return stencil.below * (below - here) + stencil.above * (above - here)
-
-        change = -self.discount * near.along()
-        for axis, stencil in enumerate(self.along):
-            change += applied(stencil, axis)
-        pairs = itertools.combinations(range(len(self.along)), 2)
-        for (first, second), covariance in zip(pairs, self.covariances, strict=True):
-            if covariance is not None:
-                below, here, above = (applied(self.slopes[second], second, (first, offset)) for offset in (-1, 0, 1))
-                change += covariance * (
-                    self.slopes[first].below * (below - here) + self.slopes[first].above * (above - here)
-                )
-        if self.jumps is not None:
-            change += jnp.einsum("ijt,j...t->i...t", self.jumps, jnp.diff(values, axis=0))
-        return materialise(change)
-
     def step(self, values: Array) -> Array:
-        """It is of second order whatever is left out of the implicit parts, as the jumps and covariances are."""
         systems = [Tridiagonal.factored(self._implicit_part(axis), axis) for axis in range(len(self.along))]
-        explicit = self(values)
+        explicit = self._applied(values)
         predicted = _solved(systems, explicit)
-        return values + predicted + _solved(systems, explicit - predicted + self(predicted) / 2)
+        return values + _solved(systems, explicit + self._correction(predicted))
 
     def step_above(self, values: Array, floor: Array, premium: Array) -> tuple[Array, Array]:
         """The same with early exercise, which the first axis solves for exactly.
@@ -66,19 +44,41 @@ class Operator(NamedTuple):
         """
         first = TwoWays.of(self._implicit_part(0))
         others = [Tridiagonal.factored(self._implicit_part(axis), axis) for axis in range(1, len(self.along))]
-
-        full_premium = jnp.maximum(-self(floor), 0)
+        full_premium = jnp.maximum(-self._applied(floor), 0)
         diffusion = sum(stencil.below + stencil.above for stencil in self.along)
-        rise = materialise(full_premium / jnp.maximum(diffusion, 1))
+        obstacle = materialise(Obstacle(floor - values, full_premium, full_premium / jnp.maximum(diffusion, 1)))
 
-        def stage(start: Array, change: Array, premium: Array) -> tuple[Array, Array]:
-            obstacle = Obstacle(floor - start, full_premium, rise)
+        def stage(change: Array, premium: Array) -> tuple[Array, Array]:
             return solve_above(first, _solved(others, change + premium) - premium, obstacle)
 
-        explicit = self(values)
-        predicted, premium = stage(values, explicit, premium)
-        correction, premium = stage(values + predicted, explicit - predicted + self(predicted) / 2, premium)
-        return values + predicted + correction, premium
+        explicit = self._applied(values)
+        predicted, premium = stage(explicit, premium)
+        change, premium = stage(explicit + self._correction(predicted), premium)
+        return values + change, premium
+
+    def _correction(self, predicted: Array) -> Array:
+        """It brings every part of the operator to the middle of the step."""
+        return self._applied(predicted, implicit_share=1 - 2 * self.implicitness) / 2
+
+    def _applied(self, values: Array, implicit_share: Array | float = 1.0) -> Array:
+        """The share multiplies those parts that a step solves for."""
+        near = Neighbours.of(values, len(self.along))
+
+        def along(stencil: Stencil, axis: int, *moves: tuple[int, int]) -> Array:
+            return stencil.applied(*(near.along((axis, offset), *moves) for offset in (-1, 0, 1)))
+
+        change = -self.discount * near.along()
+        for axis, stencil in enumerate(self.along):
+            change += along(stencil, axis)
+        change *= implicit_share
+        pairs = itertools.combinations(range(len(self.along)), 2)
+        for (first, second), covariance in zip(pairs, self.covariances, strict=True):
+            if covariance is not None:
+                slopes = (along(self.slopes[second], second, (first, offset)) for offset in (-1, 0, 1))
+                change += covariance * self.slopes[first].applied(*slopes)
+        if self.jumps is not None:
+            change += jnp.einsum("ijt,j...t->i...t", self.jumps, jnp.diff(values, axis=0))
+        return materialise(change)
 
     def _implicit_part(self, axis: int) -> Matrix:
         below, above = (-self.implicitness * each for each in self.along[axis])

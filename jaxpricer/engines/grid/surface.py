@@ -11,23 +11,27 @@ from jax import Array
 from jaxpricer.core.piecewise import knots_of
 from jaxpricer.core.types import Values, is_traced, namespace
 from jaxpricer.engines import tiling
-from jaxpricer.engines.accuracy import GRID_TOLERANCE, if_ok, meets, status_of
-from jaxpricer.engines.black_terms import intrinsic_values, tolerance_scales, unit_and_log_moneyness, with_base
+from jaxpricer.engines.accuracy import if_ok, meets, status_of
+from jaxpricer.engines.black_terms import (
+    Jacobian,
+    intrinsic_values,
+    unit_and_log_moneyness,
+    with_base,
+)
 from jaxpricer.engines.book import Book, LegValues
 from jaxpricer.engines.grid import forward
-from jaxpricer.engines.grid.layout import Layout, Shape
+from jaxpricer.engines.grid.layout import Layout, Shape, refusal
 from jaxpricer.engines.grid.levels import Estimate, Ladder, Wanted, extrapolated
 from jaxpricer.engines.grid.target import Target
 from jaxpricer.engines.grid.timetable import Timetable
 from jaxpricer.models.hybrid import Hybrid
-from jaxpricer.products import Legs, Payoff
+from jaxpricer.products import Legs
 from jaxpricer.runtime.padding import padded_size, with_last_repeated
 
 _ROWS = tiling.TileSizes(row_cost=8, widths=(8, 16, 64, 256), most_rows=2**30)
 _FEWEST_ROWS = 16
 _SOONEST = 1e-12
 _NEIGHBOURS = (-0.25, 0.0, 0.25)  # of a typical deviation: the strikes whose errors count towards an option's
-_TYPICAL_VOLATILITY = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +59,13 @@ class GridSurface:
             legs = legs._replace(weight=legs.weight * legs.base)
         return cls(ladder, legs, layout.places, rows, timetable)
 
+    @staticmethod
+    def serves(model: Hybrid) -> bool:
+        return refusal(model, needs_index=True) is None
+
+    def finer(self) -> Self:
+        return dataclasses.replace(self, ladder=self.ladder._replace(refinement=2 * self.ladder.refinement))
+
     @property
     def steps(self) -> int:
         """At level 1."""
@@ -62,10 +73,6 @@ class GridSurface:
 
     def log_moneyness(self, model: Hybrid) -> Array:
         return unit_and_log_moneyness(model, self.legs)[1]
-
-    def target(self, model: Hybrid, tolerance: Array | None) -> Target:
-        scales = tolerance_scales(Payoff.OPTION, 0, self.legs, model.spot)
-        return Target(scales, GRID_TOLERANCE if tolerance is None else tolerance, tolerance is None)
 
     def refined_values(self, model: Hybrid, target: Target, limit: Values) -> LegValues:
         unit = abs(unit_and_log_moneyness(model, self.legs)[0])
@@ -80,16 +87,18 @@ class GridSurface:
         estimate = self.ladder.climb(solve, np.full(len(self.places), self.steps), wants)
         return self._as_legs(model, estimate.value[:, 1], self._error(estimate, unit) + target.least_error, limit)
 
-    def values(self, model: Hybrid, levels: Sequence[int]) -> LegValues:
-        """From these three levels."""
+    def values(self, model: Hybrid) -> LegValues:
+        """From the first levels alone."""
+        levels = self.ladder.first_levels
         estimate = extrapolated(levels, self._time_values(model, levels))
         unit = abs(unit_and_log_moneyness(model, self.legs)[0])
         return self._as_legs(model, estimate.value[:, 1], self._error(estimate, unit), np.inf)
 
-    def leverage_jacobian(self, model: Hybrid, level: int) -> np.ndarray:
-        """As `forward.leverage_jacobian`, with a row for each leg."""
+    def leverage_jacobian(self, model: Hybrid, level: int) -> Jacobian:
+        """With a row for each leg."""
         found = np.asarray(forward.leverage_jacobian(*self._arguments(model, level, room=level, shifts=(0.0,))))
-        return found.reshape(-1, found.shape[-1])[self.places]
+        by_leg = found.reshape(-1, found.shape[-1])[self.places]
+        return Jacobian(by_leg[:, :-1], by_leg[:, -1])
 
     def model_gradient(self, model: Hybrid, level: int, amounts: np.ndarray) -> dict[str, Array]:
         """Of the sum of the legs' time values with these amounts, at fixed moneyness."""

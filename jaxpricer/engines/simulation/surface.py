@@ -13,7 +13,13 @@ from jaxpricer.core.node import with_fields
 from jaxpricer.core.types import Values, is_traced, namespace
 from jaxpricer.engines import limits
 from jaxpricer.engines.accuracy import if_ok, meets, status_of
-from jaxpricer.engines.black_terms import intrinsic_values, tolerance_scales, unit_and_log_moneyness, with_base
+from jaxpricer.engines.black_terms import (
+    Jacobian,
+    intrinsic_values,
+    tolerance_scales,
+    unit_and_log_moneyness,
+    with_base,
+)
 from jaxpricer.engines.book import Book, LegValues
 from jaxpricer.engines.simulation.brownian import Draw
 from jaxpricer.engines.simulation.estimates import Effort, Estimate, Experiment, Means, Tail, standard_error
@@ -160,14 +166,6 @@ class _ModelGradientTask(NamedTuple):
             return (self.amounts * task.on_chunk(draw).time_values(self.log_moneyness)).sum()
 
         return parameters(jax.grad(total)(self.simulation.model))
-
-
-class Jacobian(NamedTuple):
-    """The derivatives of each option's time value."""
-
-    in_logs: Values
-    """In the logs of the leverage's values, along a last axis."""
-    in_log_moneyness: Values
 
 
 @dataclasses.dataclass(frozen=True)
