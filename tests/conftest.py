@@ -4,6 +4,7 @@ import jax
 import pytest
 
 import jaxpricer as jp
+from jaxpricer.engines.grid.engine import GridEngine
 
 os.environ.setdefault("JAXPRICER_COMPILE", "quick")  # the other scripts of CI run on full code
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -33,6 +34,12 @@ def compilation_cache(tmp_path_factory):
     )
     os.environ["JAXPRICER_CACHE_DIR"] = folder
     jp.enable_cache()
+
+
+@pytest.fixture
+def without_grid(monkeypatch):
+    """`auto` then simulates even the small models, for which there are exact prices to hold it to."""
+    monkeypatch.setattr(GridEngine, "supports", lambda *_: False)
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -84,8 +84,8 @@ def calibrate(
         progress: Is told what is being done, and each round's rms error as `Fit.rmse` measures it.
         loss: "squares"; or "robust", for Cauchy's loss, under which a few junk quotes hardly move the fit.
         mixing: The factor on the volatility's `sigma` before a leverage is fitted. With 0 it is a local volatility.
-        paths: On which a leverage is fitted: by default 524,288, or twice that with rate factors. Its errors are
-            measured on a quarter as many others.
+        paths: Fit a leverage by simulation on so many, and measure its errors on a quarter as many others. By default
+            it is fitted on a grid, or with rate factors on 1,048,576 paths.
 
     Returns:
         The fitted model, its errors, and how far to trust them.

@@ -18,42 +18,42 @@ _LEAST_CHANCE = 1e-5
 _ROUGH_LEAST_CHANCE = 1e-3  # the coarse grid of the slopes says little of rarer events
 _SLOPE_LEVEL = 3
 _RISK_LEVEL = 8
-_NOTABLE_ERROR = 5e-5  # rms, in volatility; the estimate is several times the true error
+_NOTABLE_ERROR = 2e-4  # rms, in volatility; the estimate is several times the true error
 
 
 @dataclasses.dataclass(frozen=True)
 class GridSmiles(Smiles):
     last_step: ClassVar[float] = 2e-4
 
+    rough: GridSurface
     surface: GridSurface
 
     @classmethod
     def of(cls, model: Hybrid, quotes: Quotes) -> Self:
         book = book_of(model, quotes)
-        return cls(quotes, book, GridSurface.of(model, book))
+        rough = GridSurface.of(model, book)
+        return cls(quotes, book, rough, rough.finer())
 
     def stages(self) -> list[Stage]:
-        ladder = self.surface.ladder
-        label = f"on {ladder.layout.nodes(ladder.first_levels[-1]):,} nodes"
-        fine = Stage(label, functools.partial(self._misses_of, _LEAST_CHANCE), is_rough=False)
-        if ladder.refinement > 1:
-            return [fine]
-        return [Stage(label, functools.partial(self._misses_of, _ROUGH_LEAST_CHANCE), is_rough=True), fine]
+        rough = functools.partial(self._misses_on, self.rough, _ROUGH_LEAST_CHANCE)
+        fine = Stage("on a fine grid", functools.partial(self._misses_on, self.surface, _LEAST_CHANCE), is_rough=False)
+        is_first = self.surface.ladder.refinement == 2
+        return [Stage("on a coarse grid", rough, is_rough=True), fine] if is_first else [fine]
 
-    def _misses_of(self, least_chance: float, model: Hybrid) -> Misses:
-        return self._misses(self.surface.values(model), least_chance)
+    def _misses_on(self, surface: GridSurface, least_chance: float, model: Hybrid) -> Misses:
+        return self._misses(surface.values(model), least_chance)
 
     def finer(self) -> Self:
         return dataclasses.replace(self, surface=self.surface.finer())
 
     def warm_ups(self, model: Hybrid) -> list[Callable[[], object]]:
-        return [lambda: self.roughly(model), lambda: self.jacobian(model)]
+        return [lambda: self.roughly(model), lambda: self.jacobian(model), lambda: self.surface.values(model)]
 
     def roughly(self, model: Hybrid) -> Measured:
-        return self._measured(self.surface.values(model))
+        return self._measured(self.rough.values(model))
 
     def checked(self, model: Hybrid, expected_errors: np.ndarray) -> tuple[Measured, bool]:
-        found = self.roughly(model)
+        found = self._measured(self.surface.values(model))
         errors = found.legs.error / found.legs.unit * self._misses(found.legs, _LEAST_CHANCE).per_time_value
         return found, root_mean_square(np.asarray(errors)[self.quotes.weight > 0]) > _NOTABLE_ERROR
 

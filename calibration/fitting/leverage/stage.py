@@ -43,11 +43,11 @@ def fit_leverage(
     smiles = _first_smiles(start, quotes, settings.paths)
     interrupted = False
     try:
+        tell("compiling the levered model")
+        first_work, *others = smiles.warm_ups(start)
+        with beside_compilation(*others):
+            first_work()
         for doublings in range(_MOST_DOUBLINGS + 1):
-            tell("compiling the levered model")
-            first_work, *others = smiles.warm_ups(start)
-            with beside_compilation(*others):
-                first_work()
             descent.run(smiles, tell)
             tell("repricing")
             fresh, is_biased = smiles.checked(descent.model_at(descent.point), descent.expected_errors)

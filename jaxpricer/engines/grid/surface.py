@@ -29,6 +29,7 @@ from jaxpricer.products import Legs
 from jaxpricer.runtime.padding import padded_size, with_last_repeated
 
 _ROWS = tiling.TileSizes(row_cost=8, widths=(8, 16, 64, 256), most_rows=2**30)
+_STEPS = 4  # at level 1, to the first expiry
 _FEWEST_ROWS = 16
 _SOONEST = 1e-12
 _NEIGHBOURS = (-0.25, 0.0, 0.25)  # of a typical deviation: the strikes whose errors count towards an option's
@@ -53,7 +54,7 @@ class GridSurface:
         layout = tiling.arrange(book.date_groups, _ROWS)
         rows = with_last_repeated(layout.legs[0], padded_size(len(layout.legs[0]), 1, _FEWEST_ROWS))
         dates = with_last_repeated(np.unique(np.maximum(book.legs.expiry, _SOONEST)), len(rows))
-        timetable = Timetable.forwards(dates, knots_of(model), ladder.layout.steps)
+        timetable = Timetable.forwards(dates, knots_of(model), _STEPS)
         legs = with_base(book.legs, model)
         if book.tilt:
             legs = legs._replace(weight=legs.weight * legs.base)
