@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import math
 
+import benchmark_grid
 import benchmark_leverage
 import benchmark_paths
 import benchmark_rates
@@ -221,6 +222,10 @@ def contracts(_: argparse.Namespace) -> None:
     benchmark_paths.main()
 
 
+def grid(_: argparse.Namespace) -> None:
+    benchmark_grid.main()
+
+
 def leverage(_: argparse.Namespace) -> None:
     benchmark_leverage.main()
 
@@ -261,7 +266,7 @@ def commands(_: argparse.Namespace) -> None:
 
 def main() -> None:
     fourier = exact, default, h1hw, heston, greeks, calibrate, swaptions, implied
-    parts = {part.__name__: part for part in (*fourier, simulation, contracts, leverage, others, commands)}
+    parts = {part.__name__: part for part in (*fourier, simulation, grid, contracts, leverage, others, commands)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--quotes", nargs=2, metavar=("MODEL", "QUOTES"), help="a Heston start and a surface to fit")

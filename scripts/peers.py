@@ -57,6 +57,14 @@ def swaption(projection: Any, strike: float, expiry: int, tenor: int, engine: An
     return option
 
 
+def bermudan_swaption(rates: Any, strike: float, first: int, end: int, engine: Any) -> Any:
+    swap = swaption(curve(rates), strike, first, end - first, engine).underlying()
+    exercise = ql.BermudanExercise([TODAY + 365 * year for year in range(first, end)])
+    option = ql.Swaption(swap, exercise)
+    option.setPricingEngine(engine)
+    return option
+
+
 def black_scholes(model: Any) -> Any:
     vol = ql.BlackVolTermStructureHandle(
         ql.BlackConstantVol(TODAY, ql.NullCalendar(), float(model.volatility.sigma), DAYS)

@@ -1,4 +1,4 @@
-"""Each entry's neighbours along the first axes of an array, as slices of one flat array, which a CPU takes in vectors."""
+"""Each entry's neighbours along the first axes of an array, as slices, which a CPU takes in vectors."""
 
 import math
 from typing import NamedTuple, Self

@@ -122,6 +122,11 @@ class BarrierContract(Contract):
         no_barriers = {"monitoring": none, "lower": none, "upper": none + NEVER, "rebate": none}
         return with_barriers, with_fields(with_barriers, option=held.option, cash=held.cash, **no_barriers)
 
+    @classmethod
+    def has_standard_events(cls) -> bool:
+        """False for a subclass that changes when or how the barriers act, so that `parts` does not describe it."""
+        return cls.keeps_events_of(BarrierContract)
+
     def continuous_barriers(self) -> tuple[Values, Values]:
         xp = namespace(self)
         is_continuous = self.monitoring == 0

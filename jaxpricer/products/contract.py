@@ -128,10 +128,14 @@ class Contract(Product):
         return ()
 
     @classmethod
-    def has_standard_events(cls) -> bool:
-        """False for a subclass that changes what happens along a path, so that the `claims` it inherits are wrong."""
-        author = next(parent for parent in cls.__mro__ if "claims" in vars(parent))
-        return all(getattr(cls, name) is getattr(author, name) for name in _EVENTS)
+    def has_true_claims(cls) -> bool:
+        """False for a subclass that changes what happens along a path, and leaves the `claims` that it inherits."""
+        return cls.keeps_events_of(next(parent for parent in cls.__mro__ if "claims" in vars(parent)))
+
+    @classmethod
+    def keeps_events_of(cls, parent: type) -> bool:
+        """Whether it leaves alone all that its parent class says of dates, payments and exercise."""
+        return all(getattr(cls, name) is getattr(parent, name) for name in _EVENTS)
 
     def control(self) -> European | None:
         """Options whose payoffs move with its own, one for each date, as a control variate. By default none."""

@@ -1,6 +1,6 @@
 """A model with a method and a tolerance: checked once, and then sent to its engine for each product."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -172,7 +172,7 @@ class Pricer:
     def _completed(self, engine: Engine, found: Valuation, extras: Extras) -> Valuation:
         """What an engine leaves out is an error or a bias that it does not have, or a number that does not exist."""
         zero = 0 * found.price
-        defaults = {"step_bias": zero, "engine": np.full(zero.shape, ENGINE_NAMES.index(engine.name))}
+        defaults = {"step_bias": zero, "engine": cast(Array, np.full(zero.shape, ENGINE_NAMES.index(engine.name)))}
         if extras is Extras.IMPLIED_VOL:
             defaults["implied_vol"] = zero * np.nan
         if extras.has_greeks:

@@ -37,6 +37,8 @@ from jaxpricer.files.model_file import from_document
 from jaxpricer.products import Event, dates_back_from
 from jaxpricer.runtime import devices
 
+pytestmark = pytest.mark.usefixtures("without_grid")
+
 slow = pytest.mark.slow
 FEW = jp.MonteCarlo(paths=2**13, steps=8)
 PITERBARG = jp.load_model(example_files("piterbarg")["model.toml"])

@@ -12,6 +12,8 @@ from support import BLACK, HESTON, HYBRID, assert_close, assert_price, assert_wi
 
 import jaxpricer as jp
 
+pytestmark = pytest.mark.usefixtures("without_grid")
+
 SMILE = jp.Leverage(
     until=[182 / 365],
     levels=[[80.0, 100.0, 120.0], [70.0, 90.0, 105.0, 140.0]],

@@ -18,6 +18,8 @@ from jaxpricer.cli import example_files
 from jaxpricer.core import Role, number
 from jaxpricer.products import Event, dates_back_from
 
+pytestmark = pytest.mark.usefixtures("without_grid")
+
 slow = pytest.mark.slow
 FEW = jp.MonteCarlo(paths=2**13, steps=8)
 FX = dataclasses.replace(jp.load_model(example_files("piterbarg")["model.toml"]), volatility=jp.Constant(sigma=0.1))

@@ -12,7 +12,7 @@ from support import BLACK, HESTON, assert_close, assert_price, output, reference
 import jaxpricer as jp
 from jaxpricer.files.model_file import from_document
 
-pytestmark = pytest.mark.xdist_group("test_contracts")
+pytestmark = [pytest.mark.xdist_group("test_contracts"), pytest.mark.usefixtures("without_grid")]
 slow = pytest.mark.slow
 FAR_FROM_FELLER = jp.with_parameters(HESTON, {"volatility.sigma": 2.0, "volatility.kappa": 0.3})
 

@@ -39,6 +39,6 @@ def test_a_stored_batch_of_simulated_trades_is_taken_up_by_the_same_command(tmp_
     result = run("batch", STORED / "black.toml", STORED / "book.csv", "-o", folder, "--method", "mc", "--paths", 8192)
     assert result.exit_code == 0, result.stderr
     after = pl.read_parquet(folder / "parts")
-    assert after.schema == before.schema
+    assert after.drop("engine").schema == before.schema
     assert_close((after["price"] - before["price"]) / before["error"], 0, atol=4)
     assert (after["error"] < 2 * before["error"]).all()

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpricer.core.types import Values
 from jaxpricer.engines.bumps import Bumps
 from jaxpricer.engines.grid.equation import Equation
 from jaxpricer.engines.grid.layout import Domain, Shape, domain
@@ -31,8 +30,8 @@ class Trades(NamedTuple):
 
     claim: Claim
     timetable: Timetable
-    level: Values
-    vol_shift: Values
+    level: Array
+    vol_shift: Array
     """By which today's volatility is raised, on the nodes that it has without that."""
 
 
@@ -107,6 +106,7 @@ def _solved(shape: Shape, problems: _Problem) -> Reading:
             return operator.step(values), None
         lengths = steps.length.reshape((1,) * (values.ndim - 1) + (-1,))
         floor = materialise(for_each(lambda problem, step: _exercise_value(problem, step.earlier), steps))
+        assert floor is not None
         values, paid = operator.step_above(values, floor, premium * lengths)
         is_long = lengths > _SHORTEST_STEP
         return values, jnp.where(is_long, paid / jnp.where(is_long, lengths, 1.0), premium)

@@ -4,8 +4,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from jax import Array
 
 from jaxpricer.core.errors import InputError
+from jaxpricer.core.piecewise import knots_of
 from jaxpricer.core.types import Values, is_traced, namespace
 from jaxpricer.engines.accuracy import (
     GRID_TOLERANCE,
@@ -30,10 +32,12 @@ from jaxpricer.engines.grid.settings import Grid
 from jaxpricer.engines.grid.surface import GridSurface
 from jaxpricer.engines.grid.target import Target
 from jaxpricer.engines.limits import check_model
+from jaxpricer.market.dates import LONGEST
 from jaxpricer.models.gaussian import FactorModel
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.products import Claim, Contract, Payoff, Product
 
+_MOST_FIRST_WORK = 4 * MOST_WORK
 _TRACED_ALLOWANCE = 40  # times the default tolerance, which is about the error of a traced simulation
 
 
@@ -49,20 +53,50 @@ class GridEngine(Engine):
         self.is_chosen = settings is not None
         self.passes_on_misses = settings is None and request.tolerance is None
 
-    def supports(self, product: Product) -> bool:
+    def supports(self, product: Product) -> bool | np.ndarray:
         reason = self._refusal(product)
-        if reason is not None and self.is_chosen:
+        if reason is None:
+            is_within_limits = self._is_within_limits(product)
+            if not self.is_chosen or np.all(is_within_limits):
+                return is_within_limits
+            reason = (
+                f"it takes up to {LONGEST:g} years, and {_MOST_FIRST_WORK:,} nodes times steps on its first grids, "
+                "which many dates or a high refinement can pass"
+            )
+        if self.is_chosen:
             raise InputError(f"a {type(product).__name__} cannot be priced on a grid: {reason}; use the method 'auto'")
-        return reason is None
+        return False
 
     def _refusal(self, product: Product) -> str | None:
         if isinstance(product, Contract):
-            if not product.has_standard_events() or not product.claims():
+            if not product.has_true_claims() or not product.claims():
                 return "it declares no claims, as its value may depend on more than the market on each date"
             return layout.refusal(self.model, product.needs_index)
         if product.payoff not in (Payoff.OPTION, Payoff.DIGITAL) or Book.of(product).legs.has_two_dates:
             return "it is not a call, a put or a digital on the index's level"
         return layout.refusal(self.model, needs_index=True)
+
+    def _is_within_limits(self, product: Product) -> bool | np.ndarray:
+        """For each trade of a contract, and for any other product as a whole."""
+        if not math.prod(product.shape):
+            return True
+        dates = product.dates() if isinstance(product, Contract) else Book.of(product).legs.expiry
+        if is_traced(dates):
+            return True
+        dates = np.asarray(dates) if isinstance(product, Contract) else np.unique(dates)
+        ladder = self._ladder(not isinstance(product, Contract) or product.needs_index)
+        steps = ladder.layout.steps + (dates < dates[..., -1:]).sum(-1) + len(knots_of(self.model))
+        is_within = ladder.work(ladder.first_levels[-1], steps) <= (_MOST_FIRST_WORK if self.is_chosen else MOST_WORK)
+        is_within &= dates[..., -1] <= LONGEST
+        if is_within.all() or not is_within.any():
+            return bool(is_within.all())
+        return np.broadcast_to(is_within, product.shape)
+
+    def _ladder(self, needs_index: bool) -> Ladder:
+        model = self.model
+        assert isinstance(model, FactorModel)
+        has_jumps = needs_index and isinstance(model, Hybrid) and model.jumps is not None
+        return Ladder(layout.Layout.of(model, needs_index), self.settings.refinement, has_jumps)
 
     def value(self, product: Product, extras: Extras) -> Valuation:
         if not math.prod(product.shape):
@@ -87,27 +121,28 @@ class GridEngine(Engine):
         solved = self._sums(contracts.claims(), book.size, extras).solved(target)
         return book.valuation(solved.value, solved.error, solved.columns, limit=self._limit(target, solved.value))
 
-    def _legs(self, book: Book, extras: Extras) -> tuple[LegValues, dict[str, Values]]:
+    def _legs(self, book: Book, extras: Extras) -> tuple[LegValues, dict[str, Array]]:
         model = self.model
         assert isinstance(model, Hybrid)
         legs = with_base(book.legs, model)
+        assert legs.base is not None
         is_digital = book.payoff is Payoff.DIGITAL
         target = self._target(tolerance_scales(book.payoff, book.tilt, legs, model.spot), is_digital)
         if not (is_digital or extras.has_greeks or is_traced(legs.expiry, legs.payment)):
             surface = GridSurface.of(model, book, self.settings.refinement)
-            self._check_work(surface.ladder, surface.steps)
             return surface.refined_values(model, target, self._limit(target, (model, legs))), {}
-        legs = legs._replace(weight=legs.weight * (legs.base if book.tilt else 1.0))
-        amounts = legs.weight / (1.0 if is_digital else legs.base)
-        scales = tolerance_scales(book.payoff, 1 - is_digital, legs._replace(weight=np.ones(1)), model.spot)
-        target = target._replace(scales=scales + np.zeros(legs.expiry.shape))
+        weight = legs.weight * (legs.base if book.tilt else 1.0)
+        amounts = weight if is_digital else weight / legs.base
+        # The claims are for one unit each.
+        scales = namespace(model, legs).maximum(model.spot, legs.strike * legs.base)
+        target = target._replace(scales=np.ones(legs.expiry.shape) if is_digital else scales)
         solved = self._sums([Option.of(legs, is_digital)], len(legs.expiry), extras).solved(target)
         status = status_of(meets(solved.value, solved.error, self._limit(target, solved.value)), model.is_valid())
         columns = {
             name: if_ok(each * (abs(amounts) if name.endswith("_error") else amounts), status)
             for name, each in solved.columns.items()
         }
-        unit, x = unit_and_log_moneyness(model, legs)
+        unit, x = unit_and_log_moneyness(model, legs._replace(weight=weight))
         value = amounts * solved.value
         time_value = value / namespace(unit).where(unit == 0, 1.0, unit) - intrinsic_values(legs, x)
         return LegValues._make(
@@ -117,20 +152,8 @@ class GridEngine(Engine):
     def _sums(self, claims: Sequence[Claim], count: int, extras: Extras) -> ClaimSums:
         model = self.model.undated()
         assert isinstance(model, FactorModel)
-        needs_index = claims[0].needs_index
-        has_jumps = needs_index and isinstance(model, Hybrid) and model.jumps is not None
-        ladder = Ladder(layout.Layout.of(model, needs_index), self.settings.refinement, has_jumps)
-        sums = ClaimSums(model, ladder, ClaimRun.of_each(model, ladder, claims, count), extras, self.request.progress)
-        self._check_work(ladder, int(sums.steps.max()))
-        return sums
-
-    def _check_work(self, ladder: Ladder, steps: int) -> None:
-        work = float(ladder.work(ladder.first_levels[-1], steps))
-        if work > 4 * MOST_WORK:
-            raise InputError(
-                f"the first grids need {work:,.0f} nodes times steps, but the limit is {4 * MOST_WORK:,}; "
-                "take fewer dates or less refinement, or the method 'mc'"
-            )
+        ladder = self._ladder(claims[0].needs_index)
+        return ClaimSums(model, ladder, ClaimRun.of_each(model, ladder, claims, count), extras, self.request.progress)
 
     def _target(self, scales: Values, pays_all_or_nothing: bool) -> Target:
         if self.request.tolerance is not None:

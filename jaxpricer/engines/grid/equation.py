@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.core.piecewise import knots_of, piece_at, value_at
+from jaxpricer.core.types import Values
 from jaxpricer.engines.grid.layout import Domain, Layout
 from jaxpricer.engines.grid.mesh import Axis, Stencil
 from jaxpricer.engines.grid.scheme import Operator
@@ -62,7 +63,7 @@ class Equation(NamedTuple):
             assert isinstance(model, Hybrid)
             is_lower = (number == 0) & (span.low == span.centres[1])
             is_upper = (number >= first.intervals) & (span.high == span.centres[2])
-            is_barrier = outline.ends_at_barriers & (is_lower | is_upper)
+            is_barrier = (is_lower | is_upper) & outline.ends_at_barriers
             jumps = None if model.jumps is None else _jump_matrices(model.jumps, first)
         return cls(layout, model, outline, tuple(axes), is_barrier, jumps)
 
@@ -96,7 +97,7 @@ class Equation(NamedTuple):
             return volatility
         # The harmonic mean of the variance over a cell is what a path crossing it sees, however steep the leverage.
         nodes = self._log_index(time)
-        inside = nodes[None] + _WITHIN_A_CELL[:, None] * jnp.gradient(lax.stop_gradient(nodes))[None]
+        inside = nodes[None] + _WITHIN_A_CELL[:, None] * jnp.asarray(jnp.gradient(lax.stop_gradient(nodes)))[None]
         inverse_squares = jnp.exp(-2 * model.leverage.slices().at(time).log_at(inside))
         return volatility * self.along(0, lax.rsqrt(inverse_squares.mean(0)))
 
@@ -179,7 +180,7 @@ class Equation(NamedTuple):
             move * slope[side] + half_variance * curvature[side] + jnp.maximum(move * end[side], 0) for side in range(2)
         )
 
-    def market(self, dates: Array, number: Array, time: Array) -> GridMarket:
+    def market(self, dates: Values, number: Array, time: Array) -> GridMarket:
         def flat(values: Array | float) -> Array:
             return jnp.broadcast_to(values, self.shape).reshape(-1)
 
@@ -187,7 +188,7 @@ class Equation(NamedTuple):
         factors = [flat(self.nodes_of(name)) for name in self.layout.factors]
         spread = self.model.domestic.projection_spread
         return GridMarket(
-            dates=dates,
+            dates=jnp.asarray(dates),
             number=number,
             time=time,
             log_index=flat(self.along(0, self._log_index(time)) if has_index else np.nan),

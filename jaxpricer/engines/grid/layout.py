@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpricer.core.node import is_built_in
 from jaxpricer.core.piecewise import knots_of, value_at
+from jaxpricer.core.types import Values
 from jaxpricer.engines.grid.mesh import Span
 from jaxpricer.models import Model
-from jaxpricer.models.gaussian import FactorModel, GaussianRates
+from jaxpricer.models.gaussian import FactorModel
 from jaxpricer.models.hybrid import Hybrid
-from jaxpricer.models.volatility import Constant, Heston, SchobelZhu
+from jaxpricer.models.volatility import Volatility
 from jaxpricer.models.volatility.base import Diffusive
 from jaxpricer.numerics.special import decay_integral
 from jaxpricer.products import Outline
@@ -91,11 +93,10 @@ class Shape:
 
 def refusal(model: Model, needs_index: bool) -> str | None:
     """Why a grid cannot hold this model, if it cannot. A subclass may move in a way that its fields do not show."""
-    if type(model) not in (Hybrid, GaussianRates):
+    if not is_built_in(model):
+        return "the model holds a class of your own, for which it has no equation"
+    if not isinstance(model, FactorModel):
         return f"it has no equation for a {type(model).__name__}"
-    assert isinstance(model, FactorModel)
-    if needs_index and type(model.volatility) not in (Constant, Heston, SchobelZhu):
-        return f"it has no equation for the volatility {type(model.volatility).__name__}"
     count = len(Layout.of(model, needs_index).motions)
     most = MOST_STATES if needs_index else MOST_FACTORS_ALONE
     if not 1 <= count <= most:
@@ -111,9 +112,9 @@ class Domain(NamedTuple):
     """How far from today's state, along the first axis, the error is measured too."""
 
 
-def domain(layout: Layout, model: FactorModel, outline: Outline, dates: Array) -> Domain:
+def domain(layout: Layout, model: FactorModel, outline: Outline, dates: Values) -> Domain:
     """It has derivatives only in a barrier on which it ends."""
-    model, dates = lax.stop_gradient((model, dates))
+    model, dates = lax.stop_gradient((model, jnp.asarray(dates)))
     expiry = jnp.maximum(dates[-1], 1e-12)
     times = jnp.concatenate([jnp.minimum(knots_of(model), expiry), expiry * _SAMPLES])
     first = jnp.where(dates > 0, dates, expiry).min()
@@ -149,8 +150,9 @@ class _FactorScales(NamedTuple):
         return Span(-reach, reach, jnp.zeros(1), 1.5 * width[None])
 
 
-def _level_span(volatility: Heston | SchobelZhu | Diffusive, times: Array) -> Span:
+def _level_span(volatility: Volatility, times: Array) -> Span:
     """In the volatility's level. Where that can reach 0 the index stops diffusing, and values bend sharply."""
+    assert isinstance(volatility, Diffusive)
     levels = volatility.level_range(times)
     typical = jnp.maximum(levels.highest_centre, _FINEST * levels.deviation + _LEAST_DEVIATION)
     reach = _REACH * levels.deviation + typical / 10

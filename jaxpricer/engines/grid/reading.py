@@ -47,7 +47,7 @@ def read(equation: Equation, domain: Domain, expiry: Array, values: Array, floor
     values *= jnp.where(outline.is_european, jnp.exp(model.domestic.log_discount(expiry)), 1.0)
     places = today[0] + domain.probe * jnp.array([0.0, -1.0, 1.0])
 
-    def along_first_axis(values: Array, floor: Array | None) -> Array:
+    def along_first_axis(values: Array, floor: Array) -> Array:
         """Of shape (places, derivatives)."""
         return jax.vmap(functools.partial(_interpolated, equation, values, floor))(places)
 

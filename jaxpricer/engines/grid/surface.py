@@ -57,7 +57,7 @@ class GridSurface:
         timetable = Timetable.forwards(dates, knots_of(model), _STEPS)
         legs = with_base(book.legs, model)
         if book.tilt:
-            legs = legs._replace(weight=legs.weight * legs.base)
+            legs = legs._replace(weight=legs.weight * legs.base)  # type: ignore[operator]
         return cls(ladder, legs, layout.places, rows, timetable)
 
     @staticmethod
