@@ -16,6 +16,7 @@ EXPIRY = np.repeat([182 / 365, 366 / 365], 5)
 STRIKE = np.tile([80.0, 90.0, 100.0, 110.0, 125.0], 2)
 SMILE = 0.2 - 0.15 * np.log(STRIKE / 100) + 0.3 * np.log(STRIKE / 100) ** 2
 PATHS = 2**16
+both_ways = pytest.mark.parametrize("paths", [PATHS, pytest.param(None, marks=pytest.mark.slow, id="grid")])
 
 
 def levered(model, vol, expiry=EXPIRY, strike=STRIKE, paths=PATHS, **options):
@@ -68,21 +69,24 @@ def test_quotes_of_an_unlevered_model_give_a_leverage_of_one():
     assert_close(np.concatenate(fit.model.leverage.values), 1, atol=0.01)
 
 
-def test_a_term_structure_over_a_constant_volatility_gives_the_forward_volatility():
-    fit = over(BLACK, np.repeat([0.2, 0.25], 5))
+@both_ways
+def test_a_term_structure_over_a_constant_volatility_gives_the_forward_volatility(paths):
+    fit = over(BLACK, np.repeat([0.2, 0.25], 5), paths=paths)
     forward_vol = np.sqrt((0.25**2 * 366 - 0.2**2 * 182) / 184)
     assert_close(leverage_at_quotes(fit), np.repeat([1.0, forward_vol / 0.2], 5), rtol=0.01)
 
 
-def test_noisy_quotes_do_not_make_a_jagged_surface():
+@both_ways
+def test_noisy_quotes_do_not_make_a_jagged_surface(paths):
     noise = 0.003 * np.tile([1, -1], 5)
-    smooth, forced = (over(BLACK, 0.2 + noise, smoothness=smoothness) for smoothness in (0.0, 0.5))
+    smooth, forced = (over(BLACK, 0.2 + noise, smoothness=smoothness, paths=paths) for smoothness in (0.0, 0.5))
     assert_close(leverage_at_quotes(smooth), 1, atol=0.04)
     assert np.ptp(leverage_at_quotes(forced)) > 0.3
 
 
-def test_quotes_below_the_earlier_variance_are_named_and_nearly_fitted():
-    fit = over(BLACK, np.repeat([0.3, 0.2], 5))
+@both_ways
+def test_quotes_below_the_earlier_variance_are_named_and_nearly_fitted(paths):
+    fit = over(BLACK, np.repeat([0.3, 0.2], 5), paths=paths)
     notices = " ".join(fit.notices)
     assert "calendar" in notices
     assert "need less variance than the earlier expiries leave them with" in notices
@@ -129,6 +133,22 @@ def test_risk_through_both_stages_is_that_of_fitting_again():
         assert_close(first_risk @ move, bumped, rtol=5e-3)
         # A touch's Greeks in the variance's own parameters are the noisiest. The parallel move's risk is 4.
         assert_close(risk @ move, (jp.price(up.model, touch) - jp.price(down.model, touch)) / 1e-3, atol=0.4)
+
+
+@pytest.mark.slow
+def test_on_the_grid_the_residuals_have_no_noise_and_the_risk_is_that_of_fitting_again():
+    fit = over(HESTON, SMILE, paths=None)
+    assert fit.converged
+    assert abs(fit.errors).max() < 2e-5
+    found = peers.levered_vols(HESTON, peers.leverage_function(fit.model.leverage), STRIKE, np.round(365 * EXPIRY))
+    assert_close(found, SMILE, atol=3e-4)
+
+    options = {"smoothness": 5.0, "mixing": 0.6, "fixed": ["volatility.kappa"], "paths": None}
+    touch = jp.Touch(lower=80.0, upper=125.0, expiry=EXPIRY[-1])
+    risk = calibration.quote_risk(levered(HESTON, SMILE, **options), touch).vols
+    for move in np.ones(10), np.log(STRIKE / 100) ** 2 / 0.05:
+        up, down = (levered(HESTON, SMILE + sign * 5e-4 * move, **options) for sign in (1, -1))
+        assert_close(risk @ move, (jp.price(up.model, touch) - jp.price(down.model, touch)) / 1e-3, atol=0.04)
 
 
 def black_vega(strike, expiry, vol):
