@@ -56,7 +56,7 @@ def with_a_rate_factor() -> None:
     model = dataclasses.replace(HESTON, domestic=jp.Rates(rate=0.05, factors=[FACTOR]), correlation={"index.d1": 0.5})
     engine = ql.FdHestonHullWhiteVanillaEngine(peers.heston(model), peers.hull_white(model, ql.HullWhiteProcess), 0.5)
     theirs = fresh(peers.american_put(100.0, 1.0, engine))
-    row("Heston-Hull-White American", ours(model, PUT), "its default grid", theirs, converged(model, PUT, 1e-5))
+    row("Heston-Hull-White American", ours(model, PUT), "its default grid", theirs, converged(model, PUT, 2e-5))
 
 
 def bermudan_swaption() -> None:

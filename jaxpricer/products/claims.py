@@ -73,6 +73,8 @@ class Claim(Node):
 
     needs_index: ClassVar[bool] = True
     """False if it depends on the domestic rates alone."""
+    may_jump: ClassVar[bool] = True
+    """False if its value has at most kinks, for which fewer time steps will do."""
 
     @abc.abstractmethod
     def dates(self) -> Values:

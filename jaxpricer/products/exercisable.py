@@ -30,6 +30,8 @@ def _few_periods(years: Array, period: Array) -> Conflict:
 class _RightOnDates(Claim):
     """The right to take a contract's gain on one of its dates."""
 
+    may_jump: ClassVar[bool] = False
+
     contract: _EarlyExercise | BermudanSwaption
 
     def dates(self) -> Values:

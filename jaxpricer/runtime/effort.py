@@ -48,6 +48,8 @@ class Work(enum.Enum):
     ORDINARY = enum.auto()
     SMALL = enum.auto()
     """Too little to share among threads."""
+    LOOPING = enum.auto()
+    """Long loops of short steps, on one thread. Only the older emitters can take their derivatives in one routine."""
     INTRICATE = enum.auto()
     """Many operations on short arrays. XLA's older emitters compile them a third sooner, into code as fast."""
 

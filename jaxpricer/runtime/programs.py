@@ -127,11 +127,11 @@ class Program(Generic[Result]):
         is_on_cpu = devices.platform() == "cpu"
         is_tuned = is_on_cpu and effort.HAS_TUNING_OPTIONS
         options = effort.WIDE_VECTORS if is_on_cpu else {}
-        if is_tuned and work is Work.SMALL:
+        if is_tuned and work in (Work.LOOPING, Work.INTRICATE):
+            options = options | effort.OLDER_EMITTERS
+        if is_tuned and work in (Work.SMALL, Work.LOOPING):
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # some operations cannot be part of one routine
                 return self._compile(effort.as_one_routine(function), options | effort.NO_LIBRARY_CALLS)
-        if is_tuned and work is Work.INTRICATE:
-            options = options | effort.OLDER_EMITTERS
         return self._compile(function, options)
 
     def _compile(self, function: Callable[..., Result], options: effort.Options) -> Callable[..., Result]:

@@ -137,7 +137,7 @@ def test_risk_through_both_stages_is_that_of_fitting_again():
 
 @pytest.mark.slow
 def test_on_the_grid_the_residuals_have_no_noise_and_the_risk_is_that_of_fitting_again():
-    fit = over(HESTON, SMILE, paths=None)
+    fit = over(HESTON, SMILE, paths=None, smoothness=0.1)
     assert fit.converged
     assert abs(fit.errors).max() < 2e-5
     found = peers.levered_vols(HESTON, peers.leverage_function(fit.model.leverage), STRIKE, np.round(365 * EXPIRY))

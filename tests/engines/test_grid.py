@@ -282,7 +282,7 @@ FOUR_STATES = dataclasses.replace(HYBRID, foreign=HYBRID.domestic)
 )
 def test_what_it_cannot_value_is_refused_with_the_reason(model, product, words):
     with pytest.raises(jp.InputError, match=words):
-        jp.price(model, product, "grid")
+        jp.price(model, product, jp.Grid(refinement=2))
 
 
 def test_the_command_and_a_batch_name_each_trades_engine(tmp_path):

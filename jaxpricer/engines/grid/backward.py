@@ -45,7 +45,7 @@ class _Problem(NamedTuple):
     domain: Domain
 
 
-@kernel(Work.SMALL, purpose="the grid", is_light=False)
+@kernel(Work.LOOPING, purpose="the grid", is_light=False)
 def solve(shape: Shape, model: FactorModel, tiles: Trades) -> Array:
     """The stacked `Reading` of each trade of each tile."""
 
@@ -56,7 +56,7 @@ def solve(shape: Shape, model: FactorModel, tiles: Trades) -> Array:
     return _for_each_tile(lambda trades: _solved(shape, jax.vmap(posed)(trades)).stacked(), tiles)
 
 
-@kernel(Work.SMALL, purpose="the grid's Greeks", is_light=False)
+@kernel(Work.LOOPING, purpose="the grid's Greeks", is_light=False)
 def solve_with_gradient(shape: Shape, model: FactorModel, tiles: Trades) -> Array:
     """Each `Reading` is followed by the derivatives in `Bumps`, from one reverse pass."""
 

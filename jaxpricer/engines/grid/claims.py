@@ -11,7 +11,7 @@ from jaxpricer.core.types import Values, is_traced, namespace
 from jaxpricer.engines.bumps import Bumps, SecondOrder, greek_columns
 from jaxpricer.engines.engine import Extras, Progress
 from jaxpricer.engines.grid.launches import ClaimRun
-from jaxpricer.engines.grid.levels import Estimate, Ladder, Wanted
+from jaxpricer.engines.grid.levels import MOST_WORK, Estimate, Ladder, Wanted
 from jaxpricer.engines.grid.reading import READINGS, Reading
 from jaxpricer.engines.grid.target import Target
 from jaxpricer.models.gaussian import FactorModel
@@ -48,7 +48,9 @@ class ClaimSums:
                 return wanted
             return wanted._replace(welcome=wanted.welcome | self._has_rough_greeks(estimate, target))
 
-        estimate = self.ladder.climb(self._results, self.steps, wants)
+        estimate = self.ladder.climb(
+            self._results, self.steps, wants, MOST_WORK if self.extras.has_greeks else target.most_work
+        )
         columns = {}
         if self.extras.has_greeks:
             columns = self._greeks(estimate.value)

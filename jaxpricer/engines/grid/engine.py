@@ -26,7 +26,7 @@ from jaxpricer.engines.flat_vol import flat_vol
 from jaxpricer.engines.grid import layout
 from jaxpricer.engines.grid.claims import ClaimSums
 from jaxpricer.engines.grid.launches import ClaimRun
-from jaxpricer.engines.grid.levels import MOST_WORK, Ladder
+from jaxpricer.engines.grid.levels import MOST_WORK, MOST_WORK_ON_REQUEST, Ladder
 from jaxpricer.engines.grid.options import Option
 from jaxpricer.engines.grid.settings import Grid
 from jaxpricer.engines.grid.surface import GridSurface
@@ -37,7 +37,6 @@ from jaxpricer.models.gaussian import FactorModel
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.products import Claim, Contract, Payoff, Product
 
-_MOST_FIRST_WORK = 4 * MOST_WORK
 _TRACED_ALLOWANCE = 40  # times the default tolerance, which is about the error of a traced simulation
 
 
@@ -60,7 +59,7 @@ class GridEngine(Engine):
             if not self.is_chosen or np.all(is_within_limits):
                 return is_within_limits
             reason = (
-                f"it takes up to {LONGEST:g} years, and {_MOST_FIRST_WORK:,} nodes times steps on its first grids, "
+                f"it takes up to {LONGEST:g} years, and {MOST_WORK_ON_REQUEST:,} nodes times steps on its first grids, "
                 "which many dates or a high refinement can pass"
             )
         if self.is_chosen:
@@ -85,8 +84,10 @@ class GridEngine(Engine):
             return True
         dates = np.asarray(dates) if isinstance(product, Contract) else np.unique(dates)
         ladder = self._ladder(not isinstance(product, Contract) or product.needs_index)
-        steps = ladder.layout.steps + (dates < dates[..., -1:]).sum(-1) + len(knots_of(self.model))
-        is_within = ladder.work(ladder.first_levels[-1], steps) <= (_MOST_FIRST_WORK if self.is_chosen else MOST_WORK)
+        steps = ladder.layout.sizes.steps + (dates < dates[..., -1:]).sum(-1) + len(knots_of(self.model))
+        is_within = ladder.work(ladder.first_levels[-1], steps) <= (
+            MOST_WORK_ON_REQUEST if self.is_chosen else MOST_WORK
+        )
         is_within &= dates[..., -1] <= LONGEST
         if is_within.all() or not is_within.any():
             return bool(is_within.all())

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxpricer.core.piecewise import knots_of, piece_at, value_at
 from jaxpricer.core.types import Values
 from jaxpricer.engines.grid.layout import Domain, Layout
+from jaxpricer.engines.grid.levels import FIRST_LEVELS
 from jaxpricer.engines.grid.mesh import Axis, Stencil
 from jaxpricer.engines.grid.scheme import Operator
 from jaxpricer.engines.grid.timetable import Step
@@ -233,7 +234,7 @@ class Equation(NamedTuple):
 
     def stencil_size(self, number: int) -> int:
         """Through how many nodes of an axis a value is interpolated."""
-        return min(_STENCIL, 3 * self.layout.intervals[number] + 1)
+        return min(_STENCIL, FIRST_LEVELS[0] * self.layout.intervals[number] + 1)
 
     def weights(self, number: int, place: Array) -> Array:
         """Those with which an axis's nodes give the value at a place."""

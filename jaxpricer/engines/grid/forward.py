@@ -76,13 +76,13 @@ def _time_values(shape: Shape, model: Hybrid, sweep: Sweep) -> Array:
     return lax.map(of_row, (sweep.blocks, sweep.deliveries, sweep.log_moneyness))
 
 
-@kernel(Work.SMALL, purpose="the grid", is_light=False)
+@kernel(Work.LOOPING, purpose="the grid", is_light=False)
 def time_values(shape: Shape, model: Hybrid, sweep: Sweep) -> Array:
     """Those of the options that are out of the money, over the forward."""
     return _time_values(shape, model, sweep)
 
 
-@kernel(Work.SMALL, purpose="the grid's derivatives", is_light=False)
+@kernel(Work.LOOPING, purpose="the grid's derivatives", is_light=False)
 def leverage_jacobian(shape: Shape, model: Hybrid, sweep: Sweep) -> Array:
     """Along a last axis: their derivatives in the logs of the leverage's values, and then in their log moneyness."""
     leverage = model.leverage

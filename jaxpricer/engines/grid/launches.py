@@ -47,10 +47,13 @@ class ClaimRun:
         for claim, own in zip(claims, dates, strict=True):
             xp = namespace(own)
             padded = xp.broadcast_to(own[..., np.minimum(np.arange(width), own.shape[-1] - 1)], (count, width))
-            timetable = Timetable.backwards(padded, knots_of(model), ladder.layout.steps)
+            sizes = ladder.layout.sizes
+            to_one_date = sizes.steps if claim.may_jump else sizes.fewer_steps
+            timetable = Timetable.backwards(padded, knots_of(model), to_one_date)
+            timetable = timetable._replace(grading=sizes.grading * timetable.grading)
             steps = timetable.totals[:, -1]
             if is_traced(steps):
-                steps = np.full(count, math.ceil(ladder.layout.steps * width**0.5) + timetable.ends.shape[1] - 1)
+                steps = np.full(count, math.ceil(to_one_date * width**0.5) + timetable.ends.shape[1] - 1)
             is_needed = claim.is_needed()
             is_needed = np.broadcast_to(True if is_traced(is_needed) else is_needed, count)
             runs.append(cls(model, ladder, claim, timetable, is_needed, np.asarray(steps) * is_needed))
@@ -72,8 +75,8 @@ class ClaimRun:
         shifts = np.zeros(len(self.steps)) if vol_shifts is None else vol_shifts
         shape = Shape(self.ladder.layout, self.ladder.room(max(levels)))
         if with_gradient or not is_eager:
-            most = int(steps.max())
-            shape = dataclasses.replace(shape, most_steps=padded_size(most, 1) if is_eager else most)
+            most = int(self.steps[rows[own]].max())
+            shape = dataclasses.replace(shape, most_steps=shape.room * (padded_size(most, 1) if is_eager else most))
 
         def arguments(chosen: np.ndarray) -> tuple[Shape, FactorModel, backward.Trades]:
             claim, timetable, shift = take((self.claim, self.timetable, shifts), trade[chosen])

@@ -25,21 +25,37 @@ from jaxpricer.products.market import NEVER
 MOST_STATES = 3
 MOST_FACTORS_ALONE = 2
 
-_SIZES = {  # by whether there is an index and a volatility, and by the factors: intervals along each axis, and steps
-    (False, False, 1): ((16,), 4),
-    (False, False, 2): ((10, 10), 4),
-    (True, False, 0): ((20,), 5),
-    (True, False, 1): ((16, 3), 6),
-    (True, False, 2): ((12, 2, 2), 5),
-    (True, True, 0): ((14, 5), 10),
-    (True, True, 1): ((10, 3, 2), 5),
+
+class _Sizes(NamedTuple):
+    """At level 1."""
+
+    intervals: tuple[int, ...]
+    """Along each axis. A value bends least with a rate that only discounts and carries the index."""
+    steps: int
+    """To one date. With `fewer_steps`, those of a claim whose value never jumps."""
+    fewer_steps: int
+    grading: float = 1.0
+    """With 1 the steps shrink to nothing before a date. Less suits a variance, whose long steps err the most."""
+
+
+_SIZES = {  # by whether there is an index and a volatility, and by the number of factors
+    (False, False, 1): _Sizes((16,), 4, 4),
+    (False, False, 2): _Sizes((10, 10), 4, 4),
+    (True, False, 0): _Sizes((21,), 6, 4),
+    (True, False, 1): _Sizes((17, 3), 6, 4),
+    (True, False, 2): _Sizes((13, 2, 2), 6, 4),
+    (True, True, 0): _Sizes((17, 5), 12, 6, grading=0.5),
+    (True, True, 1): _Sizes((13, 5, 1), 10, 4, grading=0.5),
 }
 
 _REACH = 5.5  # standard deviations
 _TAIL_REACH = 8.0  # deviations of the volatility itself, which give the index exponential tails
 _FARTHEST = 16.0  # in the index's log; a martingale grows so much with a chance of 1e-7 at most
-_WIDTH = 0.5  # of the index's deviation: that over which nodes gather about a level
-_BARRIER_WIDTH = 0.25  # of that
+# The widths over which nodes gather, tuned on barriers, touches and Americans under Heston's model.
+_WIDTH = 0.5  # about a strike, in deviations of the index
+_BARRIER_WIDTH = 0.1  # as a share of that
+_SPOT_WIDTH = 0.3  # in deviations at the first date
+_LEVEL_WIDTH = 0.25  # about today's volatility, as a share of the width about 0
 _FINEST = 1e-4  # of the reach
 _LEAST_DEVIATION = 1e-7
 _SAMPLES = np.arange(1, 9) / 8  # of the expiry: the times at which the model's scales are read
@@ -66,14 +82,12 @@ class Layout:
         return ["index"] * self.has_index + ["vol"] * self.has_volatility + list(self.factors)
 
     @property
-    def intervals(self) -> tuple[int, ...]:
-        """Along each axis, at level 1. A value bends least with a rate that only discounts and carries the index."""
-        return _SIZES[self.has_index, self.has_volatility, len(self.factors)][0]
+    def sizes(self) -> _Sizes:
+        return _SIZES[self.has_index, self.has_volatility, len(self.factors)]
 
     @property
-    def steps(self) -> int:
-        """To one date, at level 1."""
-        return _SIZES[self.has_index, self.has_volatility, len(self.factors)][1]
+    def intervals(self) -> tuple[int, ...]:
+        return self.sizes.intervals
 
     def nodes(self, level: int) -> int:
         return math.prod(level * each + 1 for each in self.intervals)
@@ -159,7 +173,7 @@ def _level_span(volatility: Volatility, times: Array) -> Span:
     low = jnp.maximum(levels.lowest_centre - reach, levels.floor)
     today = volatility.level(volatility.initial_state())
     width = jnp.minimum(levels.deviation, typical) + (levels.highest_centre - levels.lowest_centre) / 2 + typical / 20
-    widths = jnp.stack([width, width * (1 + (levels.lowest_centre / (2 * width)) ** 2)])
+    widths = jnp.stack([_LEVEL_WIDTH * width, width * (1 + (levels.lowest_centre / (2 * width)) ** 2)])
     return Span(low, levels.highest_centre + reach, jnp.stack([today, 0 * today]), widths)
 
 
@@ -236,9 +250,10 @@ class _IndexScales(NamedTuple):
         between_dates = jnp.where(jnp.diff(dates) > 0, jnp.diff(dates), expiry).min(initial=expiry)
         at_barrier = usual * jnp.where(outline.ends_at_barriers, _BARRIER_WIDTH, jnp.sqrt(between_dates / expiry))
         at_barrier = jnp.minimum(at_barrier, jnp.maximum(to_barrier, usual / 100))
-        at_spot = jnp.minimum(2 * usual, self.near_spot * jnp.sqrt(first / expiry))
+        at_first_date = jnp.minimum(usual / _WIDTH, self.near_spot * jnp.sqrt(first / expiry))
+        at_spot = at_first_date * jnp.where(outline.is_european, 1.0, _SPOT_WIDTH)
         widths = jnp.stack([usual, at_barrier, at_barrier])
         widths *= 1 + (distances / (2 * self.deviation)) ** 4
         widths = jnp.maximum(jnp.append(widths, at_spot), _FINEST * jnp.minimum(self.deviation, high - low))
-        probe = lax.stop_gradient(jnp.minimum(at_spot / 3, to_barrier / 2))
+        probe = lax.stop_gradient(jnp.minimum(at_first_date / 3, to_barrier / 2))
         return Span(low, high, jnp.append(levels, spot), lax.stop_gradient(widths)), probe

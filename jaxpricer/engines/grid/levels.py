@@ -15,7 +15,9 @@ from jaxpricer.engines.grid.layout import Layout
 
 FIRST_LEVELS = (3, 4, 6)
 MOST_WORK = 2**26
-"""Nodes times time steps, on one grid."""
+"""Nodes times time steps, on one grid. A reverse pass keeps two numbers for each."""
+MOST_WORK_ON_REQUEST = 2**29
+"""The same for a price alone, where the caller has chosen the tolerance or the first grids."""
 _MOST_WORK_BY_CHOICE = 2**22
 _MOST_NODES_WITH_JUMPS = 2**11
 _LEAST_SHARE = 0.1  # of the extrapolation's own correction, which counts as error even if two of them agree
@@ -62,7 +64,7 @@ class Ladder(NamedTuple):
         with_jumps = 1 + self.has_jumps * level * self.layout.intervals[0] / 256
         return np.asarray(steps) * (np.inf if is_too_wide else with_jumps * level * self.layout.nodes(level))
 
-    def climb(self, solve: Solve, steps: np.ndarray, wants: Callable[[Estimate], Wanted]) -> Estimate:
+    def climb(self, solve: Solve, steps: np.ndarray, wants: Callable[[Estimate], Wanted], most_work: int) -> Estimate:
         """A traced call has only the first levels."""
         levels = self.first_levels
         results = solve(levels, np.arange(len(steps)))
@@ -77,7 +79,7 @@ class Ladder(NamedTuple):
             if is_traced(wanted):
                 return estimate
             work = self.work(levels[-1], steps)
-            is_open &= (wanted.needed & (work <= MOST_WORK)) | (wanted.welcome & (work <= _MOST_WORK_BY_CHOICE))
+            is_open &= (wanted.needed & (work <= most_work)) | (wanted.welcome & (work <= _MOST_WORK_BY_CHOICE))
             rows = np.flatnonzero(is_open)
             if not len(rows):
                 return estimate

@@ -85,7 +85,7 @@ class GridSurface:
         def solve(levels: Sequence[int], rows: np.ndarray) -> Values:
             return self._time_values(model, levels)[:, rows]
 
-        estimate = self.ladder.climb(solve, np.full(len(self.places), self.steps), wants)
+        estimate = self.ladder.climb(solve, np.full(len(self.places), self.steps), wants, target.most_work)
         return self._as_legs(model, estimate.value[:, 1], self._error(estimate, unit) + target.least_error, limit)
 
     def values(self, model: Hybrid) -> LegValues:

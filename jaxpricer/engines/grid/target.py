@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxpricer.core.types import Values, namespace
-from jaxpricer.engines.grid.levels import Wanted
+from jaxpricer.engines.grid.levels import MOST_WORK, MOST_WORK_ON_REQUEST, Wanted
 
 _DIGITS = 2e-3  # of a price
 _TRUNCATION = 4e-8  # of the scale: the chance of reaching the end of an axis
@@ -24,6 +24,10 @@ class Target(NamedTuple):
     @property
     def least_error(self) -> Values:
         return _TRUNCATION * self.scales
+
+    @property
+    def most_work(self) -> int:
+        return MOST_WORK if self.is_default else MOST_WORK_ON_REQUEST
 
     def floor(self, deviation: Values) -> Values:
         """An error that is small beside any price on a grid of this deviation."""
