@@ -82,15 +82,15 @@ def beside_quantlib() -> None:
     knock_out = jp.Barrier(strike=100.0, expiry=1.0, upper=135.0)
     put = jp.American(strike=100.0, expiry=1.0, is_call=False)
 
-    def ours(model: jp.Model, product: jp.Product, method: str = "auto") -> tuple[str, Side]:
+    def ours(model: jp.Model, product: jp.Product, method: str = "mc") -> tuple[str, Side]:
         return f"error {jp.evaluate(model, product, method).error:.0e}", Side(lambda: jp.price(model, product, method))
 
     def american(engine: Any) -> Side:
         return fresh(peers.american_put(100.0, 1.0, engine))
 
     exact = barrier(ql.AnalyticBarrierEngine(process))
-    row("Black-Scholes barrier", ours(BLACK, knock_out)[1], "AnalyticBarrierEngine", exact, exact.value)
-    noise, side = ours(BLACK, knock_out, "mc")
+    row("Black-Scholes barrier", ours(BLACK, knock_out, "auto")[1], "AnalyticBarrierEngine", exact, exact.value)
+    noise, side = ours(BLACK, knock_out)
     theirs = ql.MCBarrierEngine(process, "ld", timeSteps=16, brownianBridge=True, requiredSamples=2**17, seed=1)
     row(f"The same by simulation, {noise}", side, "MCBarrierEngine, Sobol", barrier(theirs), exact.value)
     noise, side = ours(HESTON, knock_out)

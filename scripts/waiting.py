@@ -8,6 +8,8 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+
 import jaxpricer as jp
 from jaxpricer.cli import example_files
 
@@ -17,12 +19,27 @@ STRONG = jp.Hybrid(
     domestic=jp.Rates(rate=0.03, factors=[jp.Factor(mean_reversion=0.03, sigma=0.015)]),
     correlation={"index.d1": 0.5},
 )
+HESTON = jp.Hybrid(
+    spot=100.0, volatility=jp.Heston(v0=0.04, kappa=1.5, theta=0.05, sigma=0.4, rho=-0.6), domestic=jp.Rates(rate=0.03)
+)
 FOUR_PAYOFFS = """type,strike,expiry,start
 call,100,5,
 digital_call,100,5,
 performance_call,1,5,1
 forward_start_call,1,5,1
 """
+
+
+def barriers(count: int) -> str:
+    """A synthetic book, of mixed expiries and monitoring."""
+    rng = np.random.default_rng(0)
+    rows = ["type,strike,expiry,lower,upper,monitoring"]
+    for _ in range(count):
+        levels = f"{rng.uniform(70, 95):.1f}," if rng.random() < 0.5 else f",{rng.uniform(110, 150):.1f}"
+        kind = rng.choice(["knock_out_call", "knock_out_put", "knock_in_call", "knock_in_put"])
+        monitoring = rng.choice([0, 0, 1 / 52, 1 / 12, 0.25])
+        rows.append(f"{kind},{rng.uniform(90, 110):.1f},{rng.uniform(0.25, 2):.3f},{levels},{monitoring}")
+    return "\n".join(rows)
 
 
 def seconds(arguments: list[str], folder: str, cache: str) -> float:
@@ -32,8 +49,8 @@ def seconds(arguments: list[str], folder: str, cache: str) -> float:
     return time.perf_counter() - began
 
 
-def main(count: int = 3) -> None:
-    """Each command is run `count` times cold, and as many warm."""
+def main(count: int = 3, only: str = "") -> None:
+    """Each command is run `count` times cold, and as many warm. `only` is a part of the names of those to run."""
     equity = example_files("equity")
     piterbarg = example_files("piterbarg")
     command = ["-m", "jaxpricer"]
@@ -43,15 +60,20 @@ def main(count: int = 3) -> None:
         "`jaxpricer --help`": [*command, "--help"],
         "`price`, the equity example": [*command, "price", str(equity["model.toml"]), str(equity["trades.csv"])],
         "`price`, four payoffs with strongly correlated rates": [*command, "price", "strong.toml", "payoffs.csv"],
+        "`price`, 500 Heston barriers": [*command, "price", "heston.toml", "barriers.csv"],
         "`greeks`, Piterbarg's": [*command, "greeks", str(piterbarg["model.toml"]), str(piterbarg["trades.csv"])],
         "`calibrate --example piterbarg`": fit,
         "The same, with `--fit term-structure`": [*fit, "--fit", "term-structure"],
         "The same, with `--fit leverage`": [*fit, "--fit", "leverage"],
     }
+    start_up, *others = runs
+    runs = {name: runs[name] for name in [start_up, *(name for name in others if only in name)]}
     turns = range(count)
     with tempfile.TemporaryDirectory() as folder:
         jp.save_model(STRONG, Path(folder, "strong.toml"))
         Path(folder, "payoffs.csv").write_text(FOUR_PAYOFFS)
+        jp.save_model(HESTON, Path(folder, "heston.toml"))
+        Path(folder, "barriers.csv").write_text(barriers(500))
         cold = [[seconds(run, folder, f"{turn}-{n}") for n, run in enumerate(runs.values())] for turn in turns]
         warm = [[seconds(run, folder, f"0-{n}") for n, run in enumerate(runs.values())] for _ in turns]
     unit = statistics.median(times[0] for times in cold + warm)
@@ -62,4 +84,4 @@ def main(count: int = 3) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(int(sys.argv[1]) if sys.argv[1:] else 3, *sys.argv[2:])

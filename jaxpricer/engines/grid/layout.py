@@ -49,6 +49,7 @@ _SIZES = {  # by whether there is an index and a volatility, and by the number o
 }
 
 _REACH = 5.5  # standard deviations
+_RATE_REACH = 4.0  # beside an index, whose options are nearly linear in a rate
 _TAIL_REACH = 8.0  # deviations of the volatility itself, which give the index exponential tails
 _FARTHEST = 16.0  # in the index's log; a martingale grows so much with a chance of 1e-7 at most
 # The widths over which nodes gather, tuned on barriers, touches and Americans under Heston's model.
@@ -135,13 +136,13 @@ def domain(layout: Layout, model: FactorModel, outline: Outline, dates: Values) 
     factors = [_FactorScales.of(model, name, times) for name in layout.factors]
     from_rates = sum((each.of_integral for each in factors), jnp.zeros(()))
     if not layout.has_index:
-        spans = tuple(each.span(jnp.sqrt(first / expiry)) for each in factors)
+        spans = tuple(each.span(_REACH, jnp.sqrt(first / expiry)) for each in factors)
         return Domain(spans, from_rates, spans[0].widths[0] / 4)
     assert isinstance(model, Hybrid)
     index = _IndexScales.of(model, times, from_rates)
     span, probe = index.span(model, outline, dates, first)
     others = [_level_span(model.volatility, times)] if isinstance(model.volatility, Diffusive) else []
-    return Domain((span, *others, *(each.span(1.0) for each in factors)), index.deviation, probe)
+    return Domain((span, *others, *(each.span(_RATE_REACH, 1.0) for each in factors)), index.deviation, probe)
 
 
 class _FactorScales(NamedTuple):
@@ -157,9 +158,9 @@ class _FactorScales(NamedTuple):
         memory = decay_integral(factor.mean_reversion, expiry)
         return cls(deviation + _LEAST_DEVIATION, deviation * jnp.sqrt(memory * expiry * (2 - 5 / 3 * memory / expiry)))
 
-    def span(self, sharpness: Array | float) -> Span:
+    def span(self, deviations: float, sharpness: Array | float) -> Span:
         """Discounting shifts the weight of the paths by the covariance with the integral."""
-        reach = self.deviation * (_REACH + self.of_integral)
+        reach = self.deviation * (deviations + self.of_integral)
         width = self.deviation * (1 + self.of_integral) * jnp.maximum(sharpness, 0.2)
         return Span(-reach, reach, jnp.zeros(1), 1.5 * width[None])
 
