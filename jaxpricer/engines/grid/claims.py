@@ -17,7 +17,8 @@ from jaxpricer.engines.grid.target import Target
 from jaxpricer.models.gaussian import FactorModel
 
 _VOL_BUMP = 0.01  # of the volatility, for its second derivatives where it is not a state
-_GREEK_DIGITS = 2e-3  # the share of a Greek within which its error is brought, while that costs little
+_GREEK_SHARE = 5e-3  # within which a Greek's error is brought, while that costs little
+_PRICE_SHARE = 1e-2  # with more than one axis it costs more, so an error that is worth less of the price is left
 
 
 class Solved(NamedTuple):
@@ -106,7 +107,9 @@ class ClaimSums:
             moves |= {"delta": in_spot, "gamma": in_spot**2, "vega": self._volatilities()}
         greeks, errors = map(self._greeks, estimate)
         floor = target.floor(deviation)
+        if len(self.ladder.layout.motions) > 1:
+            floor = floor + _PRICE_SHARE * abs(Reading.of(estimate.value).value)
         is_rough = [
-            ~(move * (errors[name] - _GREEK_DIGITS * abs(greeks[name])) <= floor) for name, move in moves.items()
+            ~(move * (errors[name] - _GREEK_SHARE * abs(greeks[name])) <= floor) for name, move in moves.items()
         ]
         return np.any(is_rough, 0)

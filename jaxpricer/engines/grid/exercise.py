@@ -5,11 +5,11 @@ node, and so makes an error that comes and goes as the boundary crosses the cell
 gets the share of the premium that makes the parabola exact, so prices converge evenly and Greeks are smooth.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpricer.numerics import loops
 from jaxpricer.numerics.tridiagonal import Matrix, Tridiagonal, eliminated
@@ -33,26 +33,17 @@ class Obstacle(NamedTuple):
         return self.premium * (1 - cells) ** 2 / 2
 
 
-class TwoWays(NamedTuple):
-    """A matrix, with its pivots from each end."""
+def solve_above(system: Tridiagonal, right: Array, obstacle: Obstacle) -> tuple[Array, Array]:
+    """The solution, and the premium that it needs on the right side. The nodes of exercise must be one run.
 
-    matrix: Matrix
-    pivots_down: Array
-    pivots_up: Array
-
-    @classmethod
-    def of(cls, matrix: Matrix) -> Self:
-        return cls(matrix, matrix.inverse_pivots(), matrix.inverse_pivots(reverse=True))
-
-
-def solve_above(system: TwoWays, right: Array, obstacle: Obstacle) -> tuple[Array, Array]:
-    """The solution, and the premium that it needs on the right side. The nodes of exercise must be one run."""
+    The system's pivots are those of an elimination from its last row.
+    """
     x = _solution(system, materialise(right), obstacle)
     return x, system.matrix.times(x) - right
 
 
 @jax.custom_jvp
-def _solution(system: TwoWays, right: Array, obstacle: Obstacle) -> Array:
+def _solution(system: Tridiagonal, right: Array, obstacle: Obstacle) -> Array:
     """Brennan and Schwartz's (1977) sweep from each end, of which the greater is right (Le Floc'h 2022)."""
 
     def substitute(later: Array, row: tuple[Array, Array, Array, Obstacle]) -> tuple[Array, Array]:
@@ -70,18 +61,24 @@ def _solution(system: TwoWays, right: Array, obstacle: Obstacle) -> Array:
         return loops.scan(substitute, jnp.zeros_like(right[0]), rows, not reverse)[1]
 
     below, _, above = system.matrix
-    return jnp.maximum(sweep(below, above, system.pivots_down, False), sweep(above, below, system.pivots_up, True))
+    upwards = sweep(above, below, system.inverse_pivots, True)
+    # That one is exact where exercise reaches the first node, as a put's does unless rates are negative.
+    return lax.cond(
+        loops.anywhere(upwards[0] > obstacle.floor[0]),
+        lambda: jnp.maximum(upwards, sweep(below, above, system.matrix.inverse_pivots(), False)),
+        lambda: upwards,
+    )
 
 
 @_solution.defjvp
 def _solution_jvp(
-    primals: tuple[TwoWays, Array, Obstacle], tangents: tuple[TwoWays, Array, Obstacle]
+    primals: tuple[Tridiagonal, Array, Obstacle], tangents: tuple[Tridiagonal, Array, Obstacle]
 ) -> tuple[Array, Array]:
     """The nodes on the floor move with it, and the others keep to their equations."""
     system, _, obstacle = primals
     x = _solution(*primals)
 
-    def residual(system: TwoWays, right: Array, obstacle: Obstacle) -> Array:
+    def residual(system: Tridiagonal, right: Array, obstacle: Obstacle) -> Array:
         return right + obstacle.premium_at(x) - system.matrix.times(x)
 
     _, change = jax.jvp(residual, primals, tangents)

@@ -73,7 +73,7 @@ class ClaimRun:
         order = np.argsort(-steps, kind="stable")
         places = order[self._places(len(order), is_eager)]
         shifts = np.zeros(len(self.steps)) if vol_shifts is None else vol_shifts
-        shape = Shape(self.ladder.layout, self.ladder.room(max(levels)))
+        shape = Shape(self.ladder.layout, self.ladder.room(max(levels), len(order)))
         if with_gradient or not is_eager:
             most = int(self.steps[rows[own]].max())
             shape = dataclasses.replace(shape, most_steps=shape.room * (padded_size(most, 1) if is_eager else most))

@@ -41,7 +41,7 @@ class _Sizes(NamedTuple):
 _SIZES = {  # by whether there is an index and a volatility, and by the number of factors
     (False, False, 1): _Sizes((16,), 4, 4),
     (False, False, 2): _Sizes((10, 10), 4, 4),
-    (True, False, 0): _Sizes((21,), 6, 4),
+    (True, False, 0): _Sizes((21,), 6, 5),
     (True, False, 1): _Sizes((17, 3), 6, 4),
     (True, False, 2): _Sizes((13, 2, 2), 6, 4),
     (True, True, 0): _Sizes((17, 5), 12, 6, grading=0.5),

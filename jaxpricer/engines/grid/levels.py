@@ -20,6 +20,7 @@ MOST_WORK_ON_REQUEST = 2**29
 """The same for a price alone, where the caller has chosen the tolerance or the first grids."""
 _MOST_WORK_BY_CHOICE = 2**22
 _MOST_NODES_WITH_JUMPS = 2**11
+_FEW_SOLVES = 64
 _LEAST_SHARE = 0.1  # of the extrapolation's own correction, which counts as error even if two of them agree
 
 Solve = Callable[[Sequence[int], np.ndarray], Values]
@@ -51,11 +52,12 @@ class Ladder(NamedTuple):
     def first_levels(self) -> list[int]:
         return [self.refinement * level for level in FIRST_LEVELS]
 
-    def room(self, level: int) -> int:
-        """Each compiled size serves several levels; with one axis, where spare nodes cost little, twice as many."""
+    def room(self, level: int, solves: int = 1) -> int:
+        """Each compiled size serves several levels; and twice as many for a few small solves, which cost little."""
+        is_small = len(self.layout.motions) == 1 and not self.has_jumps and solves <= _FEW_SOLVES
         room = self.first_levels[-1]
         while room < level:
-            room *= 4 if len(self.layout.motions) == 1 and not self.has_jumps else 2
+            room *= 4 if is_small else 2
         return room
 
     def work(self, level: int, steps: Values | int) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpricer.engines.grid.exercise import Obstacle, TwoWays, solve_above
+from jaxpricer.engines.grid.exercise import Obstacle, solve_above
 from jaxpricer.engines.grid.mesh import Stencil
 from jaxpricer.numerics.neighbours import Neighbours
 from jaxpricer.numerics.tridiagonal import Matrix, Tridiagonal
@@ -42,7 +42,8 @@ class Operator(NamedTuple):
         The premium is what exercise adds to holding on, over the step. The other axes take the latest estimate of it,
         as in Ikonen and Toivanen's (2004) splitting, and the new one is returned.
         """
-        first = TwoWays.of(self._implicit_part(0))
+        matrix = self._implicit_part(0)
+        first = Tridiagonal(matrix, matrix.inverse_pivots(reverse=True), axis=0)
         others = [Tridiagonal.factored(self._implicit_part(axis), axis) for axis in range(1, len(self.along))]
         full_premium = jnp.maximum(-self._applied(floor), 0)
         diffusion = sum(stencil.below + stencil.above for stencil in self.along)
