@@ -23,6 +23,7 @@ nav:
   - rates.md
   - dates.md
   - simulation.md
+  - grid.md
   - batch.md
   - models.md
   - extending.md

@@ -171,7 +171,7 @@ def freezing() -> None:
 
 
 def exercise() -> None:
-    """How far below the true value the default price ends, beside the error that it states."""
+    """How far below the true value the simulated price ends, beside the error that it states."""
     black = jp.Hybrid(spot=100.0, volatility=jp.Constant(sigma=0.2), domestic=jp.Rates(rate=0.05))
     heston = dataclasses.replace(black, volatility=jp.Heston(v0=0.04, kappa=2.5, theta=0.04, sigma=0.66, rho=-0.8))
     rates = jp.Rates(rate=0.04, factors=[jp.Factor(mean_reversion=0.03, sigma=0.01)])
@@ -191,7 +191,7 @@ def exercise() -> None:
     cases.append(("Bermudan swaption, 1y into 9y", "Quadrature", rates, swaption, BERMUDAN_SWAPTION))
     rows = []
     for name, peer, model, trade, true in cases:
-        found = jp.evaluate(model, trade)
+        found = jp.evaluate(model, trade, jp.MonteCarlo(steps=12))
         rows.append((name, peer, f"{found.price / true - 1:.2%}", f"{found.error / true:.2%}"))
     table("Trade | Against | Ours less theirs | Our error", rows)
 

@@ -33,7 +33,8 @@ class Leverage(Pieces):
     """`L(t, I)`, which makes a `Hybrid`'s volatility `scale(t) L(t, I) y`: local-stochastic volatility.
 
     In each slice of time `log L` is linear in `log I` between the levels, and flat outside them. Such a model has no
-    characteristic function, so it is simulated. `calibration.calibrate` finds one with `fit="leverage"`.
+    characteristic function, so it takes a grid or a simulation. `calibration.calibrate` finds one with
+    `fit="leverage"`.
 
     Args:
         until: The years up to which each slice holds, increasing. The last slice goes on for ever.

@@ -178,7 +178,7 @@ class Model(Node):
 
     @property
     def is_levered(self) -> bool:
-        """Whether its volatility depends on the index's level, so that only simulation prices the index's options."""
+        """Whether its volatility depends on the index's level, so that the index's options have no Fourier price."""
         return False
 
     def without_leverage(self) -> Self:

@@ -59,7 +59,7 @@ class Event(NamedTuple):
 
 
 class Contract(Product):
-    """A product that is valued along simulated paths of a hybrid model: the base of `Barrier`, `American` and the rest.
+    """A product that depends on the path of a hybrid model: the base of `Barrier`, `American` and the rest.
 
     A subclass declares its terms with `jaxpricer.core.number`, and writes `dates` and `on_date`. In all methods but
     `start`, `on_step` and `on_date`, fields are arrays; in those each is one number. Exercise is
@@ -152,7 +152,7 @@ class Contract(Product):
 def dates_back_from(last: Values, period: Values, first: Values | float = 0.0) -> np.ndarray:
     """The ends of the periods after `first`, as `Contract.dates` gives them. A short period comes first."""
     if is_traced(last, period, first):
-        raise InputError("the dates of a simulated trade cannot be traced; keep them out of the arguments of jit")
+        raise InputError("the dates of a contract cannot be traced; keep them out of the arguments of jit")
     last, period, first = (values[..., None] for values in np.broadcast_arrays(last, period, first))
     count = np.maximum(np.ceil((last - first - _INSTANT) / period), 1)
     numbers = np.arange(1, count.max(initial=1) + 1).reshape((1,) * (last.ndim - 1) + (-1,))

@@ -85,7 +85,7 @@ class _EarlyExercise(Contract):
 
 
 class American(_EarlyExercise):
-    """A call or a put that may be exercised at any time up to its expiry. At least 128 dates stand in for that.
+    """A call or a put that may be exercised at any time up to its expiry.
 
     Args:
         strike: In the unit of the spot.

@@ -86,7 +86,7 @@ def greeks(
 def greeks_with_errors(
     model: Model | Rates, product: Product, method: Method = "auto", *, tolerance: ArrayLike | None = None
 ) -> tuple[Greeks, Greeks]:
-    """`greeks`, and the error of each where it is simulated.
+    """`greeks`, and the error of each where it comes from a simulation or a grid.
 
     Args:
         model: As for `price`.
@@ -95,8 +95,8 @@ def greeks_with_errors(
         tolerance: As for `price`.
 
     Returns:
-        The Greeks; and in the same form their errors, which are standard errors with the steps' bias added, and are 0
-        for those that are not simulated. The second's `price` is the price's error.
+        The Greeks; and in the same form their errors, which from simulation are standard errors with the steps' bias
+        added, and are 0 from the exact engines. The second's `price` is the price's error.
 
     Examples:
         >>> import jaxpricer as jp

@@ -24,11 +24,11 @@ def price(
     Args:
         model: One model. For a stack of them, use `jax.vmap`. For swaptions and rate caps, a `Rates` will do.
         product: The trades. Those with the same dates share one transform.
-        method: "auto" for the true price, which it simulates on a model with a `Leverage`, and for a `Contract` with
-            no closed form; "expansion", "h1hw", "contour", "mc", "freeze1" or "freeze2"; or settings, which are
-            `Cosine`, `Contour` or `MonteCarlo`.
+        method: "auto" for the true price, by the quickest engine that can give it; "expansion", "h1hw", "contour",
+            "grid", "mc", "freeze1" or "freeze2"; or settings, which are `Cosine`, `Contour`, `Grid` or `MonteCarlo`.
         tolerance: The error allowed, relative to the larger of the payoff's forward and strike. By default it is 1e-8.
             For Heston's model with correlated rates it is 2e-6 (1e-5 for digitals), and by "expansion" 5e-3 (2e-2).
+            On a grid it is 5e-5 of the larger of spot and strike (2e-4 for touches and digitals).
             For a simulation there is none by default; with one, an eager call adds paths and steps until the error
             meets it.
 
@@ -87,7 +87,7 @@ def implied_vol(
 
     Returns:
         Decimals for a year, in the product's shape. They are NaN for digitals and swaps, and where the price's error
-        estimate moves the volatility by more than 0.1% of itself (5% by simulation or "expansion").
+        estimate moves the volatility by more than 0.1% of itself (5% by simulation, a grid or "expansion").
 
     Raises:
         PricingError: As `price` does.

@@ -17,7 +17,7 @@ from jaxpricer.models.volatility import SmileSummary
 
 NO_TRANSFORM = (
     "the model has a leverage, whose volatility depends on the index's level, so it has no characteristic function for "
-    "a Fourier method; use the method 'auto' or 'mc', which simulate it"
+    "a Fourier method; use the method 'auto', 'grid' or 'mc'"
 )
 
 
@@ -36,7 +36,7 @@ class Hybrid(HybridParameters):
         correlation: By pairs among `index`, `vol`, the domestic factors `d1`, `d2`, ... and the foreign `f1`, ...,
             as in `{"index.d1": 0.3}`. Other pairs are 0. That of the index and the volatility is the latter's `rho`.
         jumps: Jumps in the index, if any.
-        leverage: A factor on the volatility that depends on the index's level, if any. The model is then simulated.
+        leverage: A factor on the volatility that depends on the index's level, if any. It takes a grid or paths.
 
     Examples:
         >>> import jaxpricer as jp

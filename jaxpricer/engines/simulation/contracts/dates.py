@@ -21,7 +21,7 @@ def dates_of(contracts: Contract, count: int) -> np.ndarray:
     name = type(contracts).__name__
     dates = contracts.dates()
     if is_traced(dates):
-        raise InputError("the dates of a simulated trade cannot be traced; keep them out of the arguments of jit")
+        raise InputError("the dates of a contract cannot be traced; keep them out of the arguments of jit")
     dates = np.broadcast_to(dates, (count, np.shape(dates)[-1]))
     rises = np.diff(dates) > 0
     if not ((dates >= 0).all() and (np.diff(dates) >= 0).all()):
