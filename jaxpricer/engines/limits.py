@@ -1,4 +1,4 @@
-"""The most that a simulation will take on, and the checks of a model that a grid shares. docs/simulation.md lists the same."""
+"""The most that a simulation will take on, and the checks of a model that a grid shares. See docs/simulation.md."""
 
 from jaxpricer.core.errors import InputError
 from jaxpricer.core.types import Values, is_traced

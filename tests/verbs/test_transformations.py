@@ -33,6 +33,8 @@ WORK = {
     "greeks": (HESTON, lambda model: jp.greeks(model, CALLS).vanna),
     "gradient": (HYBRID, lambda model: jax.grad(lambda m: jp.price(m, CALLS, "h1hw").sum())(model).volatility.rho),
     "simulation": (HYBRID, lambda model: jp.price(model, CALLS, SIMULATION)),
+    "grid": (HESTON, lambda model: jp.price(model, jp.American(strike=100.0, expiry=1.0, is_call=False))),
+    "forward equation": (HESTON, lambda model: jp.price(model, CALLS, "grid")),
     "exercise": (HYBRID, lambda model: jp.price(model, jp.Bermudan(strike=100.0, expiry=1.0, period=0.5), SIMULATION)),
 }
 

@@ -59,8 +59,8 @@ class GridEngine(Engine):
             if not self.is_chosen or np.all(is_within_limits):
                 return is_within_limits
             reason = (
-                f"it takes up to {LONGEST:g} years, and {MOST_WORK_ON_REQUEST:,} nodes times steps on its first grids, "
-                "which many dates or a high refinement can pass"
+                f"it takes expiries after today and within {LONGEST:g} years, and {MOST_WORK_ON_REQUEST:,} nodes times "
+                "steps on its first grids, which many dates or a high refinement can pass"
             )
         if self.is_chosen:
             raise InputError(f"a {type(product).__name__} cannot be priced on a grid: {reason}; use the method 'auto'")
@@ -89,6 +89,8 @@ class GridEngine(Engine):
             MOST_WORK_ON_REQUEST if self.is_chosen else MOST_WORK
         )
         is_within &= dates[..., -1] <= LONGEST
+        if not isinstance(product, Contract):
+            is_within &= dates[0] > 0
         if is_within.all() or not is_within.any():
             return bool(is_within.all())
         return np.broadcast_to(is_within, product.shape)

@@ -56,16 +56,12 @@ class Equation(NamedTuple):
                 nodes = model.volatility.state_at(nodes)
             axes.append(Axis.through(nodes, level * intervals, is_logarithm=motion == "index"))
         first = axes[0]
-        span = domain.spans[0]
         number = jnp.arange(len(first.nodes))
-        is_barrier = jnp.zeros(len(number), bool)
+        at_low, at_high = domain.ends_on_barrier
+        is_barrier = (at_low & (number == 0)) | (at_high & (number >= first.intervals))
         jumps = None
-        if layout.has_index:
-            assert isinstance(model, Hybrid)
-            is_lower = (number == 0) & (span.low == span.centres[1])
-            is_upper = (number >= first.intervals) & (span.high == span.centres[2])
-            is_barrier = (is_lower | is_upper) & outline.ends_at_barriers
-            jumps = None if model.jumps is None else _jump_matrices(model.jumps, first)
+        if layout.has_index and isinstance(model, Hybrid) and model.jumps is not None:
+            jumps = _jump_matrices(model.jumps, first)
         return cls(layout, model, outline, tuple(axes), is_barrier, jumps)
 
     @property

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from jaxpricer.core.errors import InputError
 from jaxpricer.core.piecewise import knots_of
 from jaxpricer.core.types import Values, is_traced, namespace
 from jaxpricer.engines.contract_book import take
@@ -46,6 +47,8 @@ class ClaimRun:
         runs = []
         for claim, own in zip(claims, dates, strict=True):
             xp = namespace(own)
+            if xp is np and not (np.diff(own, prepend=0.0) >= 0).all():
+                raise InputError(f"the dates of a {type(claim).__name__} must rise from today along their last axis")
             padded = xp.broadcast_to(own[..., np.minimum(np.arange(width), own.shape[-1] - 1)], (count, width))
             sizes = ladder.layout.sizes
             to_one_date = sizes.steps if claim.may_jump else sizes.fewer_steps

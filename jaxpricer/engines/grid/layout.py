@@ -50,14 +50,16 @@ _SIZES = {  # by whether there is an index and a volatility, and by the number o
 
 _REACH = 5.5  # standard deviations
 _RATE_REACH = 4.0  # beside an index, whose options are nearly linear in a rate
-_TAIL_REACH = 8.0  # deviations of the volatility itself, which give the index exponential tails
+# In deviations of the volatility itself, which give the index exponential tails: for vanillas, whose strikes may lie
+# far out, and for the rest, whose axes reach as far again beyond their own levels.
+_TAIL_REACHES = (15.0, 8.0)
 _FARTHEST = 16.0  # in the index's log; a martingale grows so much with a chance of 1e-7 at most
 # The widths over which nodes gather, tuned on barriers, touches and Americans under Heston's model.
 _WIDTH = 0.5  # about a strike, in deviations of the index
 _BARRIER_WIDTH = 0.1  # as a share of that
 _SPOT_WIDTH = 0.3  # in deviations at the first date
 _LEVEL_WIDTH = 0.25  # about today's volatility, as a share of the width about 0
-_FINEST = 1e-4  # of the reach
+_FINEST = 2e-5  # of an axis's length
 _LEAST_DEVIATION = 1e-7
 _SAMPLES = np.arange(1, 9) / 8  # of the expiry: the times at which the model's scales are read
 
@@ -125,6 +127,8 @@ class Domain(NamedTuple):
     """Roughly, that of the index's log at the last date; or without an index, that of the bank account's."""
     probe: Array
     """How far from today's state, along the first axis, the error is measured too."""
+    ends_on_barrier: Array
+    """For the first axis's low end and its high one."""
 
 
 def domain(layout: Layout, model: FactorModel, outline: Outline, dates: Values) -> Domain:
@@ -137,12 +141,14 @@ def domain(layout: Layout, model: FactorModel, outline: Outline, dates: Values) 
     from_rates = sum((each.of_integral for each in factors), jnp.zeros(()))
     if not layout.has_index:
         spans = tuple(each.span(_REACH, jnp.sqrt(first / expiry)) for each in factors)
-        return Domain(spans, from_rates, spans[0].widths[0] / 4)
+        return Domain(spans, from_rates, spans[0].widths[0] / 4, jnp.zeros(2, bool))
     assert isinstance(model, Hybrid)
-    index = _IndexScales.of(model, times, from_rates)
-    span, probe = index.span(model, outline, dates, first)
-    others = [_level_span(model.volatility, times)] if isinstance(model.volatility, Diffusive) else []
-    return Domain((span, *others, *(each.span(_RATE_REACH, 1.0) for each in factors)), index.deviation, probe)
+    index = _IndexScales.of(model, times, from_rates, jnp.where(outline.is_european, *_TAIL_REACHES))
+    found = index.domain(model, outline, dates, first)
+    levels = [_level_span(model.volatility, times)] if isinstance(model.volatility, Diffusive) else []
+    # Correlation with the index shifts a factor, under the measure of a payoff that grows with that.
+    rates = [each.span(_RATE_REACH + jnp.minimum(index.deviation, 4) / 2, 1.0) for each in factors]
+    return found._replace(spans=(*found.spans, *levels, *rates))
 
 
 class _FactorScales(NamedTuple):
@@ -156,9 +162,11 @@ class _FactorScales(NamedTuple):
         expiry = times[-1]
         deviation = value_at(factor.sigma, times).max() * jnp.sqrt(decay_integral(2 * factor.mean_reversion, expiry))
         memory = decay_integral(factor.mean_reversion, expiry)
-        return cls(deviation + _LEAST_DEVIATION, deviation * jnp.sqrt(memory * expiry * (2 - 5 / 3 * memory / expiry)))
+        # Its variance over the factor's goes from a third of the expiry squared to twice the expiry times the memory.
+        ratio = memory * expiry * jnp.maximum(2 - 5 / 3 * memory / expiry, 1 / 3)
+        return cls(deviation + _LEAST_DEVIATION, deviation * jnp.sqrt(ratio))
 
-    def span(self, deviations: float, sharpness: Array | float) -> Span:
+    def span(self, deviations: Array | float, sharpness: Array | float) -> Span:
         """Discounting shifts the weight of the paths by the covariance with the integral."""
         reach = self.deviation * (deviations + self.of_integral)
         width = self.deviation * (1 + self.of_integral) * jnp.maximum(sharpness, 0.2)
@@ -169,7 +177,7 @@ def _level_span(volatility: Volatility, times: Array) -> Span:
     """In the volatility's level. Where that can reach 0 the index stops diffusing, and values bend sharply."""
     assert isinstance(volatility, Diffusive)
     levels = volatility.level_range(times)
-    typical = jnp.maximum(levels.highest_centre, _FINEST * levels.deviation + _LEAST_DEVIATION)
+    typical = jnp.maximum(levels.highest_centre, levels.deviation / 1000 + _LEAST_DEVIATION)
     reach = _REACH * levels.deviation + typical / 10
     low = jnp.maximum(levels.lowest_centre - reach, levels.floor)
     today = volatility.level(volatility.initial_state())
@@ -190,7 +198,7 @@ class _IndexScales(NamedTuple):
     """Of the forward, at each of some times."""
 
     @classmethod
-    def of(cls, model: Hybrid, times: Array, from_rates: Array) -> Self:
+    def of(cls, model: Hybrid, times: Array, from_rates: Array, tail_reach: Array) -> Self:
         is_earlier = (times[None] < times[:, None]) | (
             (times[None] == times[:, None]) & np.tri(len(times), k=-1, dtype=bool)
         )
@@ -213,7 +221,7 @@ class _IndexScales(NamedTuple):
             return jnp.sqrt((volatility**2 * lengths).sum() + _LEAST_DEVIATION**2)
 
         widest = accumulated(largest * own)
-        reach = widest * (_REACH + widest / 2) + _TAIL_REACH * accumulated(largest * tails)
+        reach = widest * (_REACH + widest / 2) + tail_reach * accumulated(largest * tails)
         from_jumps = jnp.zeros(())
         if (jumps := model.jumps) is not None:
             intensity, mean, stdev = (value_at(each, times) for each in (jumps.intensity, jumps.mean, jumps.stdev))
@@ -226,8 +234,8 @@ class _IndexScales(NamedTuple):
             growth=model.log_growth(times),
         )
 
-    def span(self, model: Hybrid, outline: Outline, dates: Array, first: Array) -> tuple[Span, Array]:
-        """With the distance of the probes."""
+    def domain(self, model: Hybrid, outline: Outline, dates: Array, first: Array) -> Domain:
+        """With the index's axis alone."""
         expiry = jnp.maximum(dates[-1], 1e-12)
         drift = jnp.where(outline.is_european, 0.0, self.growth)
         spot = jnp.log(model.spot)
@@ -236,16 +244,18 @@ class _IndexScales(NamedTuple):
         lower, upper = lax.stop_gradient(barriers)
         spot = jnp.where(outline.ends_at_barriers, jnp.clip(spot, lower, upper), spot)
         levels = jnp.stack([strike, lower, upper])
+        travel = abs(drift).max()
+        reach = self.reach + travel / 2  # a coarse grid spreads what enters at an end further than diffusion does
         path = spot + jnp.append(drift, 0.0)
         distances = abs(levels - jnp.clip(levels, path.min(), path.max()))
-        reached = jnp.where(distances < self.reach, levels, spot)
-        low = jnp.minimum(path.min(), reached.min()) - self.reach
-        high = jnp.maximum(path.max(), reached.max()) + self.reach
-        low = jnp.where(outline.ends_at_barriers & (lower > low), barriers[0], low)
-        high = jnp.where(outline.ends_at_barriers & (upper < high), barriers[1], high)
+        reached = jnp.where(distances < 2 * reach, levels, spot)
+        low = jnp.minimum(path.min(), reached.min()) - reach
+        high = jnp.maximum(path.max(), reached.max()) + reach
+        ends_on_barrier = jnp.stack([lower > low, upper < high]) & outline.ends_at_barriers
+        low, high = jnp.where(ends_on_barrier, barriers, jnp.stack([low, high]))
 
         # Against a strong drift, a barrier or a boundary of exercise is felt only within a thin layer.
-        layer = self.deviation**2 / (abs(drift).max() + _LEAST_DEVIATION**2)
+        layer = self.deviation**2 / (travel + _LEAST_DEVIATION**2)
         usual = _WIDTH * jnp.minimum(self.deviation, 2 * layer)
         to_barrier = jnp.where(outline.ends_at_barriers, jnp.minimum(spot - lower, upper - spot), NEVER)
         between_dates = jnp.where(jnp.diff(dates) > 0, jnp.diff(dates), expiry).min(initial=expiry)
@@ -255,6 +265,11 @@ class _IndexScales(NamedTuple):
         at_spot = at_first_date * jnp.where(outline.is_european, 1.0, _SPOT_WIDTH)
         widths = jnp.stack([usual, at_barrier, at_barrier])
         widths *= 1 + (distances / (2 * self.deviation)) ** 4
-        widths = jnp.maximum(jnp.append(widths, at_spot), _FINEST * jnp.minimum(self.deviation, high - low))
+        # The jump at a barrier that the index drifts towards is carried all the way to spot, and needs even spacing.
+        has_barrier = (outline.lower > 0) | (outline.upper < NEVER)
+        is_spread = jnp.stack([True, drift[-1] < 0, drift[-1] > 0, True]) & has_barrier
+        widths = jnp.append(widths, at_spot) + is_spread * jnp.maximum(travel - 3 * self.deviation, 0) / 4
+        widths = jnp.maximum(widths, _FINEST * (high - low))
         probe = lax.stop_gradient(jnp.minimum(at_first_date / 3, to_barrier / 2))
-        return Span(low, high, jnp.append(levels, spot), lax.stop_gradient(widths)), probe
+        span = Span(low, high, jnp.append(levels, spot), lax.stop_gradient(widths))
+        return Domain((span,), self.deviation, probe, ends_on_barrier)

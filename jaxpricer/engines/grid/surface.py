@@ -31,7 +31,6 @@ from jaxpricer.runtime.padding import padded_size, with_last_repeated
 _ROWS = tiling.TileSizes(row_cost=8, widths=(8, 16, 64, 256), most_rows=2**30)
 _STEPS = 4  # at level 1, to the first expiry
 _FEWEST_ROWS = 16
-_SOONEST = 1e-12
 _NEIGHBOURS = (-0.25, 0.0, 0.25)  # of a typical deviation: the strikes whose errors count towards an option's
 
 
@@ -53,7 +52,7 @@ class GridSurface:
         ladder = Ladder(Layout.of(model, needs_index=True), refinement, model.jumps is not None)
         layout = tiling.arrange(book.date_groups, _ROWS)
         rows = with_last_repeated(layout.legs[0], padded_size(len(layout.legs[0]), 1, _FEWEST_ROWS))
-        dates = with_last_repeated(np.unique(np.maximum(book.legs.expiry, _SOONEST)), len(rows))
+        dates = with_last_repeated(np.unique(book.legs.expiry), len(rows))
         timetable = Timetable.forwards(dates, knots_of(model), _STEPS)
         legs = with_base(book.legs, model)
         if book.tilt:
@@ -124,8 +123,7 @@ class GridSurface:
             )
         else:
             found = np.stack(forward.time_values.side_by_side(calls)[::-1])
-        by_leg = found.reshape(len(levels), -1, len(_NEIGHBOURS))[:, self.places]
-        return by_leg * (np.asarray(self.legs.expiry) > 0)[None, :, None]
+        return found.reshape(len(levels), -1, len(_NEIGHBOURS))[:, self.places]
 
     def _arguments(
         self, model: Hybrid, level: int, room: int, shifts: Sequence[float]
@@ -134,7 +132,7 @@ class GridSurface:
         expiries = np.asarray(legs.expiry)[self.rows[:, 0]]
         deliveries = expiries if legs.payment is None else np.asarray(legs.payment)[self.rows[:, 0]]
         x = self.log_moneyness(model)[:, None] + self._deviations(model)[:, None] * np.array([shifts])
-        blocks = self.timetable.blocks_ending_on(np.maximum(expiries, _SOONEST))
+        blocks = self.timetable.blocks_ending_on(expiries)
         sweep = forward.Sweep(
             self.timetable, np.array(level), blocks, deliveries, x[self.rows].reshape(len(blocks), -1)
         )
