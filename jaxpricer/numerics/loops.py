@@ -31,6 +31,13 @@ def _varying_axes(array_type: jax.ShapeDtypeStruct) -> frozenset[str]:
     return frozenset() if array_type.manual_axis_type is None else array_type.manual_axis_type.varying
 
 
+def varying_as(start: Array, inputs: object) -> Array:
+    """Under `shard_map`, it varies over every device axis that any input does, as a branch on it may need."""
+    axes = frozenset().union(*(_varying_axes(jax.typeof(leaf)) for leaf in jax.tree.leaves(inputs)))
+    missing = tuple(axes - _varying_axes(jax.typeof(start)))
+    return lax.pcast(start, missing, to="varying") if missing else start
+
+
 def _first(items: Item) -> Item:
     return jax.tree.map(lambda leaf: leaf[0], items)
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.engines.bumps import Bumps
+from jaxpricer.engines.grid.domain import Domain, domain
 from jaxpricer.engines.grid.equation import Equation
-from jaxpricer.engines.grid.layout import Domain, Shape, domain
+from jaxpricer.engines.grid.layout import Shape
 from jaxpricer.engines.grid.reading import Reading, read
 from jaxpricer.engines.grid.scheme import Operator
 from jaxpricer.engines.grid.timetable import Step, Timetable
@@ -112,7 +113,7 @@ def _solved(shape: Shape, problems: _Problem) -> Reading:
         return values, jnp.where(is_long, paid / jnp.where(is_long, lengths, 1.0), premium)
 
     first = jax.tree.map(lambda field: field[0], problems)
-    zero = jnp.zeros((*first.equation.shape, len(counts)))
+    zero = loops.varying_as(jnp.zeros((*first.equation.shape, len(counts))), problems)
     is_exercised = jax.eval_shape(lambda first: _exercise_value(first, jnp.zeros(())), first) is not None
     state = zero, zero if is_exercised else None
     if shape.most_steps is None:

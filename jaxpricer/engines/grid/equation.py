@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from jaxpricer.core.piecewise import knots_of, piece_at, value_at
 from jaxpricer.core.types import Values
-from jaxpricer.engines.grid.layout import Domain, Layout
+from jaxpricer.engines.grid.domain import Domain
+from jaxpricer.engines.grid.layout import Layout
 from jaxpricer.engines.grid.levels import FIRST_LEVELS
 from jaxpricer.engines.grid.mesh import Axis, Stencil
 from jaxpricer.engines.grid.scheme import Operator

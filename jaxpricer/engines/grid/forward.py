@@ -12,8 +12,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpricer.core.node import with_fields
 from jaxpricer.core.types import Values
+from jaxpricer.engines.grid.domain import domain
 from jaxpricer.engines.grid.equation import Equation
-from jaxpricer.engines.grid.layout import Shape, domain
+from jaxpricer.engines.grid.layout import Shape
 from jaxpricer.engines.grid.timetable import Timetable
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.models.names import parameters
@@ -40,7 +41,7 @@ def _time_values(shape: Shape, model: Hybrid, sweep: Sweep) -> Array:
     outline = Outline._make(map(jnp.asarray, Outline(is_european=True)))
     region = domain(shape.layout, model, outline, timetable.dates)
     equation = Equation.on(shape.layout, model, outline, region, sweep.level, shape.room)
-    density = jnp.ones(equation.shape)
+    density = loops.varying_as(jnp.ones(equation.shape), (model, sweep.timetable))
     for number, place in enumerate(equation.today()):
         density *= equation.along(number, equation.weights(number, place))
 

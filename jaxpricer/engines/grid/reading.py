@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpricer.core.types import Values, namespace
+from jaxpricer.engines.grid.domain import Domain
 from jaxpricer.engines.grid.equation import Equation
-from jaxpricer.engines.grid.layout import Domain
 
 _ROUNDING = 1e-13
 
