@@ -56,7 +56,11 @@ class ClaimSums:
         if self.extras.has_greeks:
             columns = self._greeks(estimate.value)
             columns |= {f"{name}_error": error for name, error in self._greeks(estimate.error).items()}
-        return Solved(Reading.of(estimate.value).value, self._error(estimate, target), columns)
+        value = Reading.of(estimate.value).value
+        error = self._error(estimate, target)
+        # A worthless option may come out a little below 0.
+        below_zero = value * ((value < 0) & (value > -error))
+        return Solved(value - (lax.stop_gradient(below_zero) if is_traced(value) else below_zero), error, columns)
 
     def _results(self, levels: Sequence[int], rows: np.ndarray) -> Values:
         self.progress(f"solving {len(rows):,} trades on grids of {self.ladder.layout.nodes(levels[-1]):,} nodes")

@@ -113,9 +113,8 @@ class _IndexScales(NamedTuple):
 
     @classmethod
     def of(cls, model: Hybrid, times: Array, from_rates: Array, tail_reach: Array) -> Self:
-        is_earlier = (times[None] < times[:, None]) | (
-            (times[None] == times[:, None]) & np.tri(len(times), k=-1, dtype=bool)
-        )
+        is_first_of_equals = (times[None] == times[:, None]) & np.tri(len(times), k=-1, dtype=bool)
+        is_earlier = (times[None] < times[:, None]) | is_first_of_equals
         lengths = times - (is_earlier * times[None]).max(1)  # a sort cannot be part of one routine
         multiplier = value_at(model.volatility.multiplier, times)
         own = multiplier * model.volatility.typical_scales(times).volatility

@@ -46,11 +46,13 @@ class GridEngine(Engine):
     name = "grid"
 
     def __init__(self, request: Request, settings: Grid | None) -> None:
-        """Without `settings` it is `auto`'s, and leaves to simulation what it cannot bring to its default tolerance."""
+        """Without `settings` it is `auto`'s, and leaves to simulation what it cannot bring to a modest tolerance."""
         super().__init__(request)
         self.settings = settings or Grid()
         self.is_chosen = settings is not None
-        self.passes_on_misses = settings is None and request.tolerance is None
+        tolerance = request.tolerance
+        is_modest = tolerance is None or (not is_traced(tolerance) and bool(np.all(tolerance >= GRID_TOLERANCE)))
+        self.passes_on_misses = settings is None and is_modest
 
     def supports(self, product: Product) -> bool | np.ndarray:
         reason = self._refusal(product)
@@ -85,9 +87,8 @@ class GridEngine(Engine):
         dates = np.asarray(dates) if isinstance(product, Contract) else np.unique(dates)
         ladder = self._ladder(not isinstance(product, Contract) or product.needs_index)
         steps = ladder.layout.sizes.steps + (dates < dates[..., -1:]).sum(-1) + len(knots_of(self.model))
-        is_within = ladder.work(ladder.first_levels[-1], steps) <= (
-            MOST_WORK_ON_REQUEST if self.is_chosen else MOST_WORK
-        )
+        most_work = MOST_WORK_ON_REQUEST if self.is_chosen else MOST_WORK
+        is_within = ladder.work(ladder.first_levels[-1], steps) <= most_work
         is_within &= dates[..., -1] <= LONGEST
         if not isinstance(product, Contract):
             is_within &= dates[0] > 0
@@ -122,7 +123,8 @@ class GridEngine(Engine):
         contracts = book.contracts
         target = self._target(book.scales(), contracts.pays_all_or_nothing)
         solved = self._sums(contracts.claims(), book.size, extras).solved(target)
-        return book.valuation(solved.value, solved.error, solved.columns, limit=self._limit(target, solved.value))
+        limit = self._limit(target, is_traced(solved))
+        return book.valuation(solved.value, solved.error, solved.columns, limit=limit)
 
     def _legs(self, book: Book, extras: Extras) -> tuple[LegValues, dict[str, Array]]:
         model = self.model
@@ -133,14 +135,14 @@ class GridEngine(Engine):
         target = self._target(tolerance_scales(book.payoff, book.tilt, legs, model.spot), is_digital)
         if not (is_digital or extras.has_greeks or is_traced(legs.expiry, legs.payment)):
             surface = GridSurface.of(model, book, self.settings.refinement)
-            return surface.refined_values(model, target, self._limit(target, (model, legs))), {}
+            return surface.refined_values(model, target, self._limit(target, is_traced(model, legs))), {}
         weight = legs.weight * (legs.base if book.tilt else 1.0)
         amounts = weight if is_digital else weight / legs.base
         # The claims are for one unit each.
         scales = namespace(model, legs).maximum(model.spot, legs.strike * legs.base)
         target = target._replace(scales=np.ones(legs.expiry.shape) if is_digital else scales)
         solved = self._sums([Option.of(legs, is_digital)], len(legs.expiry), extras).solved(target)
-        status = status_of(meets(solved.value, solved.error, self._limit(target, solved.value)), model.is_valid())
+        status = status_of(meets(solved.value, solved.error, self._limit(target, is_traced(solved))), model.is_valid())
         columns = {
             name: if_ok(each * (abs(amounts) if name.endswith("_error") else amounts), status)
             for name, each in solved.columns.items()
@@ -148,9 +150,8 @@ class GridEngine(Engine):
         unit, x = unit_and_log_moneyness(model, legs._replace(weight=weight))
         value = amounts * solved.value
         time_value = value / namespace(unit).where(unit == 0, 1.0, unit) - intrinsic_values(legs, x)
-        return LegValues._make(
-            [if_ok(value, status), abs(amounts) * solved.error, status, unit, x, time_value]
-        ), columns
+        found = LegValues._make([if_ok(value, status), abs(amounts) * solved.error, status, unit, x, time_value])
+        return found, columns
 
     def _sums(self, claims: Sequence[Claim], count: int, extras: Extras) -> ClaimSums:
         model = self.model.undated()
@@ -163,7 +164,7 @@ class GridEngine(Engine):
             return Target(scales, self.request.tolerance, is_default=False)
         return Target(scales, GRID_TOLERANCE_FOR_CASH if pays_all_or_nothing else GRID_TOLERANCE, is_default=True)
 
-    def _limit(self, target: Target, inputs: object) -> Values:
+    def _limit(self, target: Target, is_traced_call: bool) -> Values:
         """A traced call can neither refine nor turn to simulation, so `auto` asks of it only what that would give."""
-        is_lenient = self.passes_on_misses and is_traced(inputs)
+        is_lenient = is_traced_call and target.is_default and not self.is_chosen
         return target.limit * (_TRACED_ALLOWANCE if is_lenient else 1)

@@ -83,7 +83,7 @@ class ClaimRun:
 
         def arguments(chosen: np.ndarray) -> tuple[Shape, FactorModel, backward.Trades]:
             claim, timetable, shift = take((self.claim, self.timetable, shifts), trade[chosen])
-            return shape, self.model, backward.Trades(claim, timetable, level[chosen], shift)
+            return shape, self.model, backward.Trades._make([claim, timetable, level[chosen], shift])
 
         function = backward.solve_with_gradient if with_gradient else backward.solve
         calls = [arguments(chosen) for chosen in places]
