@@ -2,6 +2,7 @@
 
 import dataclasses
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import peers
@@ -11,6 +12,7 @@ from timing import Side, row
 import jaxpricer as jp
 from jaxpricer.cli import example_files
 from jaxpricer.engines.contract_book import flattened
+from jaxpricer.engines.grid.engine import GridEngine
 from jaxpricer.engines.simulation.contracts.tile import Tile
 from jaxpricer.engines.simulation.contracts.valuation import ContractTask
 from jaxpricer.engines.simulation.gradient import GradientTask
@@ -76,21 +78,22 @@ def barrier(engine: Any) -> Side:
     return fresh(option)
 
 
+@mock.patch.object(GridEngine, "supports", lambda *_: False)  # so that `auto` simulates
 def beside_quantlib() -> None:
     """A simulation's error is its miss on one seed, so it is only as good as the error in its row's name."""
     process, heston = peers.black_scholes(BLACK), peers.heston(HESTON)
     knock_out = jp.Barrier(strike=100.0, expiry=1.0, upper=135.0)
     put = jp.American(strike=100.0, expiry=1.0, is_call=False)
 
-    def ours(model: jp.Model, product: jp.Product, method: str = "mc") -> tuple[str, Side]:
+    def ours(model: jp.Model, product: jp.Product, method: str = "auto") -> tuple[str, Side]:
         return f"error {jp.evaluate(model, product, method).error:.0e}", Side(lambda: jp.price(model, product, method))
 
     def american(engine: Any) -> Side:
         return fresh(peers.american_put(100.0, 1.0, engine))
 
     exact = barrier(ql.AnalyticBarrierEngine(process))
-    row("Black-Scholes barrier", ours(BLACK, knock_out, "auto")[1], "AnalyticBarrierEngine", exact, exact.value)
-    noise, side = ours(BLACK, knock_out)
+    row("Black-Scholes barrier", ours(BLACK, knock_out)[1], "AnalyticBarrierEngine", exact, exact.value)
+    noise, side = ours(BLACK, knock_out, "mc")
     theirs = ql.MCBarrierEngine(process, "ld", timeSteps=16, brownianBridge=True, requiredSamples=2**17, seed=1)
     row(f"The same by simulation, {noise}", side, "MCBarrierEngine, Sobol", barrier(theirs), exact.value)
     noise, side = ours(HESTON, knock_out)

@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import euler
 import numpy as np
@@ -15,6 +16,7 @@ import QuantLib as ql
 import calibration
 import jaxpricer as jp
 from jaxpricer.cli import example_files
+from jaxpricer.engines.grid.engine import GridEngine
 
 BERMUDAN_SWAPTION = 0.0488036  # from tests/reference/paths.json
 
@@ -191,7 +193,8 @@ def exercise() -> None:
     cases.append(("Bermudan swaption, 1y into 9y", "Quadrature", rates, swaption, BERMUDAN_SWAPTION))
     rows = []
     for name, peer, model, trade, true in cases:
-        found = jp.evaluate(model, trade, jp.MonteCarlo(steps=12))
+        with mock.patch.object(GridEngine, "supports", lambda *_: False):  # so that `auto` simulates
+            found = jp.evaluate(model, trade)
         rows.append((name, peer, f"{found.price / true - 1:.2%}", f"{found.error / true:.2%}"))
     table("Trade | Against | Ours less theirs | Our error", rows)
 

@@ -4,6 +4,7 @@ import collections
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import peers
@@ -12,6 +13,7 @@ from numpy.random import Generator
 from scipy import integrate, stats
 
 import jaxpricer as jp
+from jaxpricer.engines.grid.engine import GridEngine
 
 SPOT = 100.0
 MOST_ERRORS = 5
@@ -222,8 +224,9 @@ def print_scores(scores: dict[str, list[float]]) -> None:
         print(f"| {kind} | {len(own)} | {np.isnan(own).sum()} | {rms:.2f} | {np.nanmax(own):.1f} |")
 
 
+@mock.patch.object(GridEngine, "supports", lambda *_: False)
 def report(count: int) -> bool:
-    """Whether none is ok and beyond five errors."""
+    """Whether none is ok and beyond five errors. The grid is kept out, so that `auto` simulates."""
     scores = collections.defaultdict(list)
     for kind, case in cases(count):
         scores[kind].append(score(case))
