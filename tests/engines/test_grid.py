@@ -184,7 +184,7 @@ def test_a_levered_surface_and_a_barrier_agree_with_the_simulation():
 @slow
 def test_it_works_under_jit_vmap_and_grad_with_traced_terms():
     def price(spot, put):
-        return jp.price(jp.with_parameters(FIVE_PERCENT, {"spot": spot}), put)
+        return jp.price(jp.with_parameters(FIVE_PERCENT, {"spot": spot}), put, jp.Grid(refinement=4))
 
     spots = np.array([90.0, 110.0])
     prices, (deltas, in_terms) = jax.jit(

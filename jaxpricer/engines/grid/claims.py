@@ -17,7 +17,7 @@ from jaxpricer.engines.grid.target import Target
 from jaxpricer.models.gaussian import FactorModel
 
 _VOL_BUMP = 0.01  # of the volatility, for its second derivatives where it is not a state
-_GREEK_SHARE = 5e-3  # within which a Greek's error is brought, while that costs little
+_GREEK_SHARE = 1e-3  # within which a Greek's error is brought; beside a boundary of exercise that estimate is rough
 _PRICE_SHARE = 1e-2  # with more than one axis it costs more, so an error that is worth less of the price is left
 
 
