@@ -17,7 +17,7 @@ from jaxpricer.engines.grid.target import Target
 from jaxpricer.models.gaussian import FactorModel
 
 _VOL_BUMP = 0.01  # of the volatility, for its second derivatives where it is not a state
-_GREEK_SHARE = 1e-3  # within which a Greek's error is brought; beside a boundary of exercise that estimate is rough
+_GREEK_SHARE = 4e-3  # within which a Greek's error is brought, while that costs little
 _PRICE_SHARE = 1e-2  # with more than one axis it costs more, so an error that is worth less of the price is left
 
 
@@ -49,9 +49,8 @@ class ClaimSums:
                 return wanted
             return wanted._replace(welcome=wanted.welcome | self._has_rough_greeks(estimate, target))
 
-        estimate = self.ladder.climb(
-            self._results, self.steps, wants, MOST_WORK if self.extras.has_greeks else target.most_work
-        )
+        most_work = MOST_WORK if self.extras.has_greeks else target.most_work
+        estimate = self.ladder.climb(self._results, self.steps, wants, most_work, self._is_erratic())
         columns = {}
         if self.extras.has_greeks:
             columns = self._greeks(estimate.value)
@@ -61,6 +60,12 @@ class ClaimSums:
         # A worthless option may come out a little below 0.
         below_zero = value * ((value < 0) & (value > -error))
         return Solved(value - (lax.stop_gradient(below_zero) if is_traced(value) else below_zero), error, columns)
+
+    def _is_erratic(self) -> np.ndarray | bool:
+        """With one axis a boundary of exercise crosses whole cells, which leaves noise in the reverse pass."""
+        if not self.extras.has_greeks or self.ladder.layout.motions != ["index"] or self.runs[0].claim.may_jump:
+            return False
+        return np.arange(READINGS + len(Bumps.flat(self.model))) >= READINGS
 
     def _results(self, levels: Sequence[int], rows: np.ndarray) -> Values:
         self.progress(f"solving {len(rows):,} trades on grids of {self.ladder.layout.nodes(levels[-1]):,} nodes")

@@ -66,11 +66,18 @@ class Ladder(NamedTuple):
         with_jumps = 1 + self.has_jumps * level * self.layout.intervals[0] / 256
         return np.asarray(steps) * (np.inf if is_too_wide else with_jumps * level * self.layout.nodes(level))
 
-    def climb(self, solve: Solve, steps: np.ndarray, wants: Callable[[Estimate], Wanted], most_work: int) -> Estimate:
+    def climb(
+        self,
+        solve: Solve,
+        steps: np.ndarray,
+        wants: Callable[[Estimate], Wanted],
+        most_work: int,
+        is_erratic: np.ndarray | bool = False,
+    ) -> Estimate:
         """A traced call has only the first levels."""
         levels = self.first_levels
         results = solve(levels, np.arange(len(steps)))
-        estimate = extrapolated(levels, results)
+        estimate = extrapolated(levels, results, is_erratic)
         if is_traced(results):
             return estimate
         results = np.array(results)
@@ -86,11 +93,12 @@ class Ladder(NamedTuple):
             if not len(rows):
                 return estimate
             results[:, rows] = np.concatenate([results[1:, rows], solve(levels[-1:], rows)])
-            for old, new in zip(estimate, extrapolated(levels, results[:, rows]), strict=True):
+            for old, new in zip(estimate, extrapolated(levels, results[:, rows], is_erratic), strict=True):
                 np.asarray(old)[rows] = new
 
 
-def extrapolated(levels: Sequence[int], results: Values) -> Estimate:
+def extrapolated(levels: Sequence[int], results: Values, is_erratic: np.ndarray | bool = False) -> Estimate:
+    """A quantity that is erratic may agree by chance, so its error is at least its spread among the levels."""
     xp = namespace(results)
 
     def from_pair(finer: int) -> Array:
@@ -99,4 +107,5 @@ def extrapolated(levels: Sequence[int], results: Values) -> Estimate:
     with np.errstate(invalid="ignore", over="ignore"):
         best = from_pair(2)
         error = xp.maximum(abs(best - from_pair(1)), _LEAST_SHARE * abs(best - results[2]))
+        error = xp.maximum(error, xp.where(np.reshape(is_erratic, (1, -1)), results.max(0) - results.min(0), 0.0))
     return Estimate(best, lax.stop_gradient(error) if is_traced(error) else error)
