@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array, lax
 
 from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.engines.accuracy import if_ok, meets, status_of
+from jaxpricer.engines.book import LegValues
 from jaxpricer.models import Model
 from jaxpricer.products import Legs, Payoff
 
@@ -50,3 +53,12 @@ def intrinsic_values(legs: Legs, log_moneyness: Array) -> Array:
     """In units."""
     xp = namespace(legs, log_moneyness)
     return xp.maximum(-legs.sign * xp.expm1(log_moneyness), 0)
+
+
+def leg_values(model: Model, legs: Legs, time_value: Array, error: Values, limit: Values | float = np.inf) -> LegValues:
+    """From each leg's time value in units. The status fails where its error is beyond the limit."""
+    unit, x = unit_and_log_moneyness(model, legs)
+    time_value = namespace(time_value).maximum(time_value, 0)
+    value = unit * (time_value + intrinsic_values(legs, x))
+    status = status_of(meets(value, error, limit), model.is_valid())
+    return LegValues._make([if_ok(value, status), error, status, unit, x, time_value])

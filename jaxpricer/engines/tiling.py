@@ -95,3 +95,7 @@ def _cheapest_height(total_rows: int, sizes: TileSizes) -> int:
     if sizes.rows is None:
         return math.ceil(total_rows / math.ceil(total_rows / sizes.most_rows))
     return min(sizes.rows, key=lambda rows: math.ceil(total_rows / rows) * (rows + _CALL_COST))
+
+
+SURFACE_ROWS = TileSizes(row_cost=8, widths=(8, 16, 64, 256), most_rows=2**30)
+"""One tile with every option of a surface, for an engine that values them all in one pass."""

@@ -71,7 +71,7 @@ class ClaimSums:
         self.progress(f"solving {len(rows):,} trades on grids of {self.ladder.layout.nodes(levels[-1]):,} nodes")
 
         def total(with_gradient: bool, vol_shifts: Values | None = None) -> Values:
-            width = READINGS + with_gradient * len(Bumps.flat(self.model))
+            width = READINGS + (len(Bumps.flat(self.model)) if with_gradient else 0)
             start = np.zeros((len(levels), len(rows), width))
             return sum((run.results(levels, rows, with_gradient, vol_shifts) for run in self.runs), start)
 

@@ -2,7 +2,7 @@
 
 Beside the boundary of exercise, the value exceeds the payoff by a parabola. A plain projection puts that boundary on a
 node, and so makes an error that comes and goes as the boundary crosses the cells. Here the first node past the boundary
-gets the share of the premium that makes the parabola exact, so prices converge evenly and Greeks are smooth.
+gets the share of the premium that makes the parabola exact, so prices converge evenly.
 """
 
 from typing import NamedTuple

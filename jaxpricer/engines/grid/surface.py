@@ -11,10 +11,9 @@ from jax import Array
 from jaxpricer.core.piecewise import knots_of
 from jaxpricer.core.types import Values, is_traced, namespace
 from jaxpricer.engines import tiling
-from jaxpricer.engines.accuracy import if_ok, meets, status_of
 from jaxpricer.engines.black_terms import (
     Jacobian,
-    intrinsic_values,
+    leg_values,
     unit_and_log_moneyness,
     with_base,
 )
@@ -24,11 +23,11 @@ from jaxpricer.engines.grid.layout import Layout, Shape, refusal
 from jaxpricer.engines.grid.levels import Estimate, Ladder, Wanted, extrapolated
 from jaxpricer.engines.grid.target import Target
 from jaxpricer.engines.grid.timetable import Timetable
+from jaxpricer.engines.tiling import SURFACE_ROWS
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.products import Legs
 from jaxpricer.runtime.padding import padded_size, with_last_repeated
 
-_ROWS = tiling.TileSizes(row_cost=8, widths=(8, 16, 64, 256), most_rows=2**30)
 _STEPS = 4  # at level 1, to the first expiry
 _FEWEST_ROWS = 16
 _NEIGHBOURS = (-0.25, 0.0, 0.25)  # of a typical deviation: the strikes whose errors count towards an option's
@@ -50,7 +49,7 @@ class GridSurface:
     @classmethod
     def of(cls, model: Hybrid, book: Book, refinement: int = 1) -> Self:
         ladder = Ladder(Layout.of(model, needs_index=True), refinement, model.jumps is not None)
-        layout = tiling.arrange(book.date_groups, _ROWS)
+        layout = tiling.arrange(book.date_groups, SURFACE_ROWS)
         rows = with_last_repeated(layout.legs[0], padded_size(len(layout.legs[0]), 1, _FEWEST_ROWS))
         dates = with_last_repeated(np.unique(book.legs.expiry), len(rows))
         timetable = Timetable.forwards(dates, knots_of(model), _STEPS)
@@ -85,14 +84,16 @@ class GridSurface:
             return self._time_values(model, levels)[:, rows]
 
         estimate = self.ladder.climb(solve, np.full(len(self.places), self.steps), wants, target.most_work)
-        return self._as_legs(model, estimate.value[:, 1], self._error(estimate, unit) + target.least_error, limit)
+        return leg_values(
+            model, self.legs, estimate.value[:, 1], self._error(estimate, unit) + target.least_error, limit
+        )
 
     def values(self, model: Hybrid) -> LegValues:
         """From the first levels alone."""
         levels = self.ladder.first_levels
         estimate = extrapolated(levels, self._time_values(model, levels))
         unit = abs(unit_and_log_moneyness(model, self.legs)[0])
-        return self._as_legs(model, estimate.value[:, 1], self._error(estimate, unit), np.inf)
+        return leg_values(model, self.legs, estimate.value[:, 1], self._error(estimate, unit), np.inf)
 
     def leverage_jacobian(self, model: Hybrid, level: int) -> Jacobian:
         """With a row for each leg."""
@@ -146,10 +147,3 @@ class GridSurface:
         shares = xp.minimum((abs(estimate.value[:, 1:2]) + own[:, None]) / (abs(estimate.value) + 1e-300), 1)
         error = unit * xp.maximum(own, (shares * estimate.error).max(1))
         return jax.lax.stop_gradient(error) if is_traced(error) else error
-
-    def _as_legs(self, model: Hybrid, time_value: Array, error: Values, limit: Values | float) -> LegValues:
-        unit, x = unit_and_log_moneyness(model, self.legs)
-        time_value = namespace(time_value).maximum(time_value, 0)
-        value = unit * (time_value + intrinsic_values(self.legs, x))
-        status = status_of(meets(value, error, limit), model.is_valid())
-        return LegValues._make([if_ok(value, status), error, status, unit, x, time_value])

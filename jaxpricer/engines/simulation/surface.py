@@ -12,10 +12,10 @@ from jax.flatten_util import ravel_pytree
 from jaxpricer.core.node import with_fields
 from jaxpricer.core.types import Values, is_traced, namespace
 from jaxpricer.engines import limits
-from jaxpricer.engines.accuracy import if_ok, meets, status_of
 from jaxpricer.engines.black_terms import (
     Jacobian,
     intrinsic_values,
+    leg_values,
     tolerance_scales,
     unit_and_log_moneyness,
     with_base,
@@ -27,7 +27,7 @@ from jaxpricer.engines.simulation.launches import Runs, Task, run_means
 from jaxpricer.engines.simulation.paths import BlockEnd, Carry, Observer, Plan, Simulation, run_paths
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.engines.simulation.time_grid import SOONEST, Density, TimeGrid, on_grid
-from jaxpricer.engines.tiling import Layout, TileSizes, arrange
+from jaxpricer.engines.tiling import SURFACE_ROWS, Layout, arrange
 from jaxpricer.models import Model
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.models.hybrid.dynamics import HybridDynamics, State
@@ -44,7 +44,6 @@ _STEPS_IN_A_BLOCK = 4
 _LEAST_YEARS = 3.0  # an earlier expiry is reached in as many steps as this one
 _OPTIONS_AT_ONCE = 1024
 _STEPS_DRIFT = 1e-3  # time steps alone can move the index's mean by this, and dividing by it mends that
-_ROWS = TileSizes(row_cost=8, widths=(8, 16, 64, 256), most_rows=2**30)
 
 
 def is_surface(model: Model, book: Book, settings: MonteCarlo) -> bool:
@@ -189,7 +188,7 @@ class SurfaceRun:
     def of(cls, model: Model, book: Book, settings: MonteCarlo) -> Self:
         limits.check_model(model)
         plan = Plan(settings.scheme, is_widened=True)
-        layout = arrange(book.date_groups, _ROWS)
+        layout = arrange(book.date_groups, SURFACE_ROWS)
         leaders = layout.legs[0, :, 0]
         expiries = np.maximum(on_grid(np.asarray(book.legs.expiry)[leaders]), SOONEST)
         density = Density(settings.steps, _LEAST_YEARS * settings.steps)
@@ -233,20 +232,25 @@ class SurfaceRun:
 
         outcome = effort.refined(experiment)
         limit = np.inf if effort.tolerance is None else effort.tolerance * scales
-        return self._as_legs(model, outcome.fine.details.mean(0), outcome.estimate.error, limit), outcome.estimate
+        return leg_values(
+            model, self.legs, outcome.fine.details.mean(0), outcome.estimate.error, limit
+        ), outcome.estimate
 
     def values(self, model: Model, key: int, paths: int) -> LegValues:
         """On the steps as they are, with standard errors alone."""
         task = self._task(model)
         samples = self._time_values(model, run_means(task, Runs.of(task.simulation, key, paths, _RUNS, _CHUNK)))
-        return self._as_legs(
-            model, samples.mean(0), standard_error(samples) * abs(unit_and_log_moneyness(model, self.legs)[0])
+        return leg_values(
+            model,
+            self.legs,
+            samples.mean(0),
+            standard_error(samples) * abs(unit_and_log_moneyness(model, self.legs)[0]),
         )
 
     def closest_values(self, model: Model, key: int, paths: int) -> LegValues:
         """From as few scramblings as can be, which is the closest for the paths, but tells nothing of its error."""
         time_values = self._time_values(model, _in_one_run(self._task(model), key, paths, _CHUNK))[0]
-        return self._as_legs(model, time_values, 0 * time_values)
+        return leg_values(model, self.legs, time_values, 0 * time_values)
 
     def leverage_jacobian(self, model: Model, key: int, paths: int) -> Jacobian:
         """With a row for each leg."""
@@ -291,13 +295,6 @@ class SurfaceRun:
         is_large = abs(excess.mean(0, keepdims=True)) > _STEPS_DRIFT
         tail = Tail(is_large * excess, unit[None] * share_below)
         return lax.stop_gradient(tail) if is_traced(tail) else tail
-
-    def _as_legs(self, model: Model, time_value: Array, error: Values, limit: Values | float = np.inf) -> LegValues:
-        unit, x = unit_and_log_moneyness(model, self.legs)
-        time_value = namespace(time_value).maximum(time_value, 0)
-        value = unit * (time_value + intrinsic_values(self.legs, x))
-        status = status_of(meets(value, error, limit), model.is_valid())
-        return LegValues._make([if_ok(value, status), error, status, unit, x, time_value])
 
 
 def _in_one_run(task: Task[Result], key: int, paths: int, chunk: int) -> Result:
