@@ -1,3 +1,6 @@
+from .daily.explain import explain as explain
+from .daily.exposure_risk import exposure_risk as exposure_risk
+from .daily.many import calibrate_many as calibrate_many
 from .files.curves import build_curves as build_curves
 from .files.curves import with_curves as with_curves
 from .files.load import load_quotes as load_quotes
@@ -5,10 +8,14 @@ from .fitting.bootstrap import Curves as Curves
 from .fitting.chain import chain_risk as chain_risk
 from .fitting.fit import calibrate as calibrate
 from .fitting.levenberg import levenberg_marquardt as levenberg_marquardt
+from .fitting.pure import PureFit as PureFit
+from .fitting.pure import calibrator as calibrator
 from .fitting.result import Fit as Fit
 from .fitting.result import FitInterrupted as FitInterrupted
 from .fitting.risk import QuoteRisk as QuoteRisk
 from .fitting.risk import quote_risk as quote_risk
 from .fitting.start import guess as guess
+from .fitting.trade_risk import TradeRisk as TradeRisk
+from .fitting.trade_risk import trade_risk as trade_risk
 from .quotes import QuoteKind as QuoteKind
 from .quotes import Quotes as Quotes

@@ -6,8 +6,10 @@ Errors are the largest absolute ones against a reference. The surfaces and their
 import argparse
 import dataclasses
 import functools
-import math
 
+import benchmark_daily
+import benchmark_desk
+import benchmark_exposure
 import benchmark_grid
 import benchmark_leverage
 import benchmark_paths
@@ -160,20 +162,7 @@ def calibrate(arguments: argparse.Namespace) -> None:
         options, start = surface(8, 13), jp.with_parameters(HESTON, {"volatility.v0": 0.1, "volatility.sigma": 0.6})
         noisy = jp.implied_vol(HESTON, options) + np.random.default_rng(0).normal(0, 0.002, options.shape)
         quotes = calibration.Quotes(expiry=options.expiry, strike=options.strike, vol=noisy)
-    model = peers.heston(start)
-    first, helpers, engine = model.params(), [], ql.AnalyticHestonEngine(model, 64)
-    for expiry, strike, vol in zip(quotes.expiry, quotes.strike, quotes.vol, strict=True):
-        terms = ql.Period(round(365 * expiry), ql.Days), ql.NullCalendar(), float(start.spot), strike
-        market = ql.QuoteHandle(ql.SimpleQuote(vol)), peers.curve(start.domestic), peers.curve(start.foreign)
-        helpers.append(ql.HestonModelHelper(*terms, *market, ql.BlackCalibrationHelper.ImpliedVolError))
-        helpers[-1].setPricingEngine(engine)
-
-    def theirs() -> float:
-        model.setParams(first)
-        model.calibrate(helpers, ql.LevenbergMarquardt(1e-8, 1e-8, 1e-8), ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8))
-        return math.sqrt(np.mean([helper.calibrationError() ** 2 for helper in helpers]))
-
-    ours, peer = Side(lambda: calibration.calibrate(start, quotes).rmse), Side(theirs)
+    ours, peer = Side(lambda: calibration.calibrate(start, quotes).rmse), Side(peers.heston_fit(start, quotes))
     work = f"Heston fit, {len(quotes)} quotes, {1e4 * ours.value:.1f} bp"
     row(work, ours, f"Levenberg-Marquardt, 64 nodes, {1e4 * peer.value:.1f} bp", peer)
 
@@ -222,6 +211,14 @@ def contracts(_: argparse.Namespace) -> None:
     benchmark_paths.main()
 
 
+def desk(_: argparse.Namespace) -> None:
+    benchmark_desk.main()
+
+
+def daily(_: argparse.Namespace) -> None:
+    benchmark_daily.main()
+
+
 def grid(_: argparse.Namespace) -> None:
     benchmark_grid.main()
 
@@ -260,13 +257,18 @@ def others(_: argparse.Namespace) -> None:
     row("The COS sum, 268 Mflop", ours, "a matrix product of as many", Side(lambda: product(matrix, matrix)))
 
 
+def exposure(_: argparse.Namespace) -> None:
+    benchmark_exposure.main()
+
+
 def commands(_: argparse.Namespace) -> None:
     waiting.main()
 
 
 def main() -> None:
     fourier = exact, default, h1hw, heston, greeks, calibrate, swaptions, implied
-    parts = {part.__name__: part for part in (*fourier, simulation, grid, contracts, leverage, others, commands)}
+    rest = simulation, grid, contracts, desk, daily, exposure, leverage, others, commands
+    parts = {part.__name__: part for part in (*fourier, *rest)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--quotes", nargs=2, metavar=("MODEL", "QUOTES"), help="a Heston start and a surface to fit")

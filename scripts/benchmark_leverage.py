@@ -1,4 +1,4 @@
-"""A leverage onto a flat smile, beside QuantLib's particle method. `benchmark.py` prints this row.
+"""A leverage onto a flat smile, beside QuantLib's particle method and its grid. `benchmark.py` prints these rows.
 
 The case is that of QuantLib's own test. Its finite differences, which share no code with either fit, reprice both.
 """
@@ -37,17 +37,33 @@ def particle_method(paths: int) -> Any:
     return ql.HestonSLVMCModel(flat, peers.heston(MODEL), points, peers.TODAY + 366, 91, 400, paths).leverageFunction()
 
 
+def forward_equation(levels: int, variances: int, steps: int) -> Any:
+    """The other settings are those of QuantLib's test."""
+    rest = 5.0, 0, 2, 0.1, 1e-4, 10000, 1e-5, 1e-5, 2.5e-6, 1.0, 0.1, 0.9, 1e-5
+    scheme = ql.FdmHestonGreensFct.Gaussian, ql.FdmSquareRootFwdOp.Log, ql.FdmSchemeDesc.ModifiedCraigSneyd()
+    sizes = ql.HestonSLVFokkerPlanckFdmParams(levels, variances, 4 * steps, steps, *rest, *scheme)
+    flat = ql.LocalConstantVol(peers.TODAY, VOL, peers.DAYS)
+    return ql.HestonSLVFDMModel(flat, peers.heston(MODEL), peers.TODAY + 366, sizes).leverageFunction()
+
+
 def main() -> None:
     strikes, days = options()
     quotes = calibration.Quotes(expiry=days / 365, strike=strikes, vol=VOL)
+
+    def mean_error(function: Any) -> str:
+        return f"{1e4 * abs(peers.levered_vols(MODEL, function, strikes, days, 2) - VOL).mean():.1f} bp"
+
     ours = Side(lambda: calibration.calibrate(MODEL, quotes, fit="leverage", fixed=["volatility"]))
-    theirs = Side(lambda: particle_method(40_000))
-    seconds = medians(ours, theirs)
-    functions = peers.leverage_function(ours.value.model.leverage), theirs.value
-    errors = [1e4 * abs(peers.levered_vols(MODEL, each, strikes, days, 2) - VOL).mean() for each in functions]
-    print(
-        f"| Heston levered onto a flat 30%, {len(strikes)} options | {1e3 * seconds[0]:,.0f} | {errors[0]:.1f} bp "
-        f"| {ours.first:.1f} | HestonSLVMCModel, 40,000 paths | {1e3 * seconds[1]:,.0f} | {errors[1]:.1f} bp "
-        f"| {verdict(*seconds)} |",
-        flush=True,
-    )
+    our_error = mean_error(peers.leverage_function(ours.value.model.leverage))
+    for name, work in (
+        ("HestonSLVMCModel, 40,000 paths", lambda: particle_method(40_000)),
+        ("HestonSLVFDMModel, 101 x 101", lambda: forward_equation(101, 101, 100)),
+    ):
+        theirs = Side(work)
+        seconds = medians(ours, theirs)
+        print(
+            f"| Heston levered onto a flat 30%, {len(strikes)} options | {1e3 * seconds[0]:,.0f} | {our_error} "
+            f"| {ours.first:.1f} | {name} | {1e3 * seconds[1]:,.0f} | {mean_error(theirs.value)} "
+            f"| {verdict(*seconds)} |",
+            flush=True,
+        )

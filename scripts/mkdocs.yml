@@ -11,25 +11,37 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - tutorial.md
-  - callable.md
-  - conventions.md
-  - methods.md
-  - python.md
-  - files.md
-  - quotes.md
-  - calibration.md
-  - leverage.md
-  - rates.md
-  - dates.md
-  - simulation.md
-  - grid.md
-  - batch.md
-  - models.md
-  - extending.md
-  - accuracy.md
-  - speed.md
-  - bibliography.md
+  - Start:
+      - tutorial.md
+      - conventions.md
+      - glossary.md
+  - Price:
+      - methods.md
+      - python.md
+      - files.md
+      - dates.md
+      - books.md
+      - simulation.md
+      - grid.md
+      - callable.md
+  - Fit:
+      - quotes.md
+      - calibration.md
+      - leverage.md
+      - rates.md
+  - Run every day:
+      - daily.md
+      - batch.md
+      - training.md
+  - Several assets:
+      - assets.md
+      - exposure.md
+  - Look inside:
+      - models.md
+      - extending.md
+      - accuracy.md
+      - speed.md
+      - bibliography.md
   - API reference:
       - reference/models.md
       - reference/products.md

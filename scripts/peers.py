@@ -1,11 +1,13 @@
 """QuantLib, set up from a jaxpricer model with flat or pillar curves. Tests and benchmarks share it."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import QuantLib as ql
 
+import calibration
 import jaxpricer as jp
 
 TODAY = ql.Date(1, 1, 2024)
@@ -132,3 +134,21 @@ def levered_vols(model: Any, function: Any, strikes: Any, days: Any, fineness: i
     forward = np.asarray(model.forward(expiry))
     terms = {"forward": forward, "strike": strikes, "expiry": expiry, "discount": model.discount(expiry)}
     return np.asarray(jp.black_implied_vol(price=np.array(prices), is_call=strikes >= forward, **terms).vol)
+
+
+def heston_fit(start: jp.Hybrid, quotes: calibration.Quotes) -> Callable[[], float]:
+    """It returns the rms error in volatility."""
+    model = heston(start)
+    first, helpers, engine = model.params(), [], ql.AnalyticHestonEngine(model, 64)
+    for expiry, strike, vol in zip(quotes.expiry, quotes.strike, quotes.vol, strict=True):
+        terms = ql.Period(round(365 * expiry), ql.Days), ql.NullCalendar(), float(start.spot), strike
+        market = ql.QuoteHandle(ql.SimpleQuote(vol)), curve(start.domestic), curve(start.foreign)
+        helpers.append(ql.HestonModelHelper(*terms, *market, ql.BlackCalibrationHelper.ImpliedVolError))
+        helpers[-1].setPricingEngine(engine)
+
+    def fit() -> float:
+        model.setParams(first)
+        model.calibrate(helpers, ql.LevenbergMarquardt(1e-8, 1e-8, 1e-8), ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8))
+        return math.sqrt(np.mean([helper.calibrationError() ** 2 for helper in helpers]))
+
+    return fit

@@ -15,16 +15,17 @@ _BURST, _BUDGET, _LEAST_TURNS = 0.1, 3.0, 3
 
 
 class Side:
-    """Work that has been run once, which compiles it."""
+    """Work that has been run once, which compiles it. Its warm time is for one of its `units`."""
 
-    def __init__(self, work: Callable[[], Any]) -> None:
+    def __init__(self, work: Callable[[], Any], units: int = 1) -> None:
         self.work = work
-        self.first = self.seconds()
+        self.units = units
+        self.first = self.seconds() * units
 
     def seconds(self) -> float:
         began = time.perf_counter()
         self.value = jax.block_until_ready(self.work())
-        return time.perf_counter() - began
+        return (time.perf_counter() - began) / self.units
 
 
 def medians(*sides: Side) -> list[float]:

@@ -1,6 +1,7 @@
 """How long the command takes from start to exit, with an empty cache and a warm one."""
 
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import benchmark_daily
 import numpy as np
 
 import jaxpricer as jp
@@ -44,6 +46,7 @@ def barriers(count: int) -> str:
 
 def seconds(arguments: list[str], folder: str, cache: str) -> float:
     environment = os.environ | {"JAXPRICER_CACHE_DIR": str(Path(folder, cache))}
+    shutil.rmtree(Path(folder, "days"), ignore_errors=True)  # or the run would resume
     began = time.perf_counter()
     subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, check=True)
     return time.perf_counter() - began
@@ -55,6 +58,8 @@ def main(count: int = 3, only: str = "") -> None:
     piterbarg = example_files("piterbarg")
     command = ["-m", "jaxpricer"]
     fit = [*command, "calibrate", "--example", "piterbarg"]
+    desk = [*command, "calibrate", "--example", "desk"]
+    desk_trades = example_files("desk")["trades.csv"]
     runs = {
         "Import JAX and jit one line": ["-c", "import jax; jax.jit(lambda x: x + 1)(1.0)"],
         "`jaxpricer --help`": [*command, "--help"],
@@ -65,6 +70,17 @@ def main(count: int = 3, only: str = "") -> None:
         "`calibrate --example piterbarg`": fit,
         "The same, with `--fit term-structure`": [*fit, "--fit", "term-structure"],
         "The same, with `--fit leverage`": [*fit, "--fit", "leverage"],
+        "`calibrate --by`, 300 ragged surfaces": [
+            *command,
+            "calibrate",
+            "start.toml",
+            "days.csv",
+            "--by",
+            "day",
+            "-o",
+            "days",
+        ],
+        "The desk example, levered, with its risk": [*desk, "--fit", "leverage", "--risk", str(desk_trades)],
     }
     start_up, *others = runs
     runs = {name: runs[name] for name in [start_up, *(name for name in others if only in name)]}
@@ -74,6 +90,8 @@ def main(count: int = 3, only: str = "") -> None:
         Path(folder, "payoffs.csv").write_text(FOUR_PAYOFFS)
         jp.save_model(HESTON, Path(folder, "heston.toml"))
         Path(folder, "barriers.csv").write_text(barriers(500))
+        jp.save_model(benchmark_daily.START, Path(folder, "start.toml"))
+        benchmark_daily.ragged_surfaces(300).write_csv(Path(folder, "days.csv"))
         cold = [[seconds(run, folder, f"{turn}-{n}") for n, run in enumerate(runs.values())] for turn in turns]
         warm = [[seconds(run, folder, f"0-{n}") for n, run in enumerate(runs.values())] for _ in turns]
     unit = statistics.median(times[0] for times in cold + warm)

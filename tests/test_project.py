@@ -11,7 +11,7 @@ from support import ROOT, run, write
 import jaxpricer as jp
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = "batch", "calibration", "callable", "grid", "leverage", "python", "rates", "simulation"
+SLOW = "batch books calibration callable daily exposure grid leverage python rates simulation training".split()
 EXAMPLES = [
     pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW)) for page in PAGES if page.stem != "tutorial"
 ]

@@ -12,6 +12,7 @@ _NEAREST_PAIRS = 9
 _AGREEMENT = 0.005  # of the forward: two pairs further apart than this cannot outvote each other
 _SLOPE_NOTICE = 0.02
 _STALE_SPOT = 0.002
+_LEAST_CARRY = 2e-4
 _MOST_EXPIRIES_NAMED = 6
 
 
@@ -21,15 +22,25 @@ class Market(NamedTuple):
     has_own_forwards: bool
 
 
-def market_of(rows: Rows, expiry: np.ndarray) -> Market:
-    """The model's, or on the file's `forward` column."""
+def require_spot(rows: Rows) -> None:
+    if rows.model.spot is None:
+        raise rows.table.error(
+            "these quotes refer to a level of the index, so the model needs a spot; for swaptions or rate caps, give "
+            "--vol-type normal or black"
+        )
+
+
+def market_of(rows: Rows, expiry: np.ndarray, has_parity: bool = False) -> Market:
+    """The model's, or on the file's `forward` column, or on its underlying's prices unless parity gives them."""
     model = rows.model
-    if model.spot is None:
-        raise rows.table.error("these quotes refer to a level of the index, so the model needs a spot")
+    require_spot(rows)
     column = rows.column("forward")
+    if column is None and not has_parity:
+        column = _underlying_by_expiry(rows, expiry)
     if column is None or rows.options.forwards == "model":
         return Market(model, False)
     given = rows.numbers(column)
+    rows.mark_read(column, "forward")
     rows.require(~(given <= 0), column, "above 0")
     is_known = rows.kept & np.isfinite(given)
     if not is_known.any():
@@ -37,6 +48,35 @@ def market_of(rows: Rows, expiry: np.ndarray) -> Market:
     if _are_far(model, expiry[is_known], given[is_known]).any():
         raise rows.table.error("the forwards are far from spot; give outrights", column=column)
     return Market(with_forwards(model, expiry[is_known], given[is_known]), True)
+
+
+def _underlying_by_expiry(rows: Rows, expiry: np.ndarray) -> int | None:
+    """The column of the underlying's price, if that is each expiry's future and not the spot."""
+    column = rows.column("underlying_price")
+    if column is None:
+        return None
+    prices = rows.table.numbers(column).values
+    is_known = rows.kept & (prices > 0)
+    by_expiry = [prices[is_known & (expiry == time)] for time in np.unique(expiry[is_known])]
+    if not by_expiry:
+        return None
+    levels = np.array([np.median(own) for own in by_expiry])
+    ticking = np.median([np.ptp(own) for own in by_expiry])
+    if "fut" in rows.header(column) or np.ptp(levels) > max(2 * ticking, _LEAST_CARRY * levels[0]):
+        return column
+    spot = float(rows.model.spot_or_one)
+    if abs(levels[0] / spot - 1) <= _STALE_SPOT or rows.options.forwards == "model":
+        return None
+    header = rows.table.frame.columns[column]
+    if len(levels) > 1:
+        rows.note(f"{header!r} is {levels[0]:.6g} at every expiry, but the model's spot, {spot:.6g}, is used")
+    elif abs(levels[0] / forwards(rows.model, expiry[is_known][0]) - 1) > _STALE_SPOT:
+        raise rows.table.error(
+            f"{levels[0]:.6g} is neither the model's spot nor its forward; mend the spot, or give --column "
+            f"'forward={header}', or --forwards model",
+            column=column,
+        )
+    return None
 
 
 def _are_far(model: Model, expiry: np.ndarray, forward: np.ndarray) -> np.ndarray:
@@ -76,7 +116,9 @@ def market_from_parity(rows: Rows, expiry: np.ndarray, strike: np.ndarray, price
     implied: dict[float, float] = {}
     slopes = []
     for time in expiries.tolist():
-        pairs = _pairs(rows, rows.kept & (expiry == time), strike, price / discounts(model, np.asarray(time)))
+        pairs = _pairs(
+            rows, rows.kept & (expiry == time) & np.isfinite(price), strike, price / discounts(model, np.asarray(time))
+        )
         if not len(pairs.strike):
             continue
         pairs = pairs.near_the_money()
@@ -101,6 +143,17 @@ def market_from_parity(rows: Rows, expiry: np.ndarray, strike: np.ndarray, price
     return Market(with_forwards(model, expiries, ratios * forwards(model, expiries)), True)
 
 
+def near_the_money(rows: Rows, expiry: np.ndarray, strike: np.ndarray, price: np.ndarray) -> np.ndarray:
+    """Whether each quote is of a pair that parity would use."""
+    found = np.zeros(len(price), bool)
+    for time in np.unique(expiry[rows.kept]):
+        is_member = rows.kept & (expiry == time)
+        pairs = _pairs(rows, is_member, strike, price / discounts(rows.model, time))
+        if len(pairs.strike):
+            found |= is_member & np.isin(strike, pairs.near_the_money().strike)
+    return found
+
+
 def _pairs(rows: Rows, is_member: np.ndarray, strike: np.ndarray, price: np.ndarray) -> _Pairs:
     calls = np.flatnonzero(is_member & (rows.types == "call"))
     puts = np.flatnonzero(is_member & (rows.types == "put"))
@@ -114,13 +167,14 @@ def _check_slope(rows: Rows, slope: float, column: int) -> None:
     if not -2 < slope < -0.5 and rows.options.forwards != "model":
         raise rows.table.error(
             f"calls less puts change by {slope:.2g} for a unit of strike, where parity needs about -1, so these are "
-            "not prices in the strike's unit; for volatilities, give --quoted vol",
+            "not prices in the strike's unit; for premiums in units of the underlying give --price-unit underlying, "
+            "or for volatilities --quoted vol",
             column=column,
         )
     if abs(slope + 1) > _SLOPE_NOTICE:
         rows.note(
             f"calls less puts imply discount factors {-slope:.3f} times the model's; check its domestic curve, and "
-            "whether the options are American"
+            "whether the options are American, which --exercise says"
         )
 
 

@@ -9,6 +9,7 @@ from calibration.files.candidates import Candidates
 from calibration.files.expiries import expiry_column, read_expiries
 from calibration.files.forwards import market_of
 from calibration.files.options import QuoteOptions, Unstated
+from calibration.files.pairs import describe_conventions
 from calibration.files.rows import Rows
 from calibration.files.values import INDEX_VOLS, vol_unit
 from calibration.files.vocabulary import FxLabel, fx_label
@@ -16,11 +17,10 @@ from calibration.quotes.curves import forwards
 from calibration.quotes.smiles import FxTimes, QuotedSmile
 from jaxpricer.core import InputError
 from jaxpricer.files import dated_cells
-from jaxpricer.files.tables import Table, describe_lines, header_key
+from jaxpricer.files.tables import Table, describe_lines
 from jaxpricer.market import USUAL_INTERPOLATION, DeltaConventions, Smile, WingQuote
 from jaxpricer.products.dated import DatedTerms
 
-_SIDES = {"bid": "bid", "ask": "ask", "offer": "ask", "mid": "mid"}
 _STATED_BUTTERFLIES = {"market_strangle": "market", "smile_strangle": "smile"}
 _IMMATERIAL = 1e-4  # of volatility
 
@@ -28,21 +28,6 @@ _IMMATERIAL = 1e-4  # of volatility
 def is_fx_table(table: Table) -> bool:
     meanings = {label.meaning for label in map(fx_label, table.header) if label}
     return "atm" in meanings and len(meanings) > 1
-
-
-def with_sides_in_header(table: Table) -> Table:
-    """A second header row of `Bid`, `Ask` and `Mid` joins the first, whose names then hold across their blanks."""
-    if not len(table) or not is_fx_table(table):
-        return table
-    below = [header_key(table.text(column)[0]) for column in range(len(table.header))]
-    if not any(cell in _SIDES for cell in below) or any(cell[:1].isdigit() for cell in below):
-        return table
-    header = []
-    name = ""
-    for own, side in zip(table.header, below, strict=True):
-        name = own if own or side not in _SIDES else name
-        header.append(f"{name} {side}" if side in _SIDES else name)
-    return dataclasses.replace(table.take(np.arange(1, len(table))), header=header)
 
 
 class _Quantity(NamedTuple):
@@ -61,21 +46,26 @@ def read_fx_table(rows: Rows) -> Candidates:
     table = rows.table
     labels = {column: label for column, label in enumerate(map(fx_label, table.header)) if label}
     columns = _columns(table, labels, rows.options)
-    first_column = None if 0 in labels else 0
+    first_column = None if 0 in labels or table.keys[0] == "pair" else 0
     expiry = read_expiries(rows, otherwise=first_column)
     market = market_of(rows, expiry)
     on_dates = None if market.has_own_forwards else _times_on_dates(rows, expiry_column(rows, first_column), expiry)
     times = on_dates or [FxTimes(years, delivery=years) for years in expiry.tolist()]
     expiry = np.array([each.expiry for each in times])
-    unit = vol_unit(rows, next(iter(columns[_ATM].values())), INDEX_VOLS)
+    unit = vol_unit(rows, columns[_ATM].get("mid", columns[_ATM].get("bid", 0)), INDEX_VOLS)
     sides = {name: {side: rows.quotes(column, unit) for side, column in at.items()} for name, at in columns.items()}
     mids = {name: own["mid"] if "mid" in own else (own["bid"] + own["ask"]) / 2 for name, own in sides.items()}
-    spread = sides[_ATM]["ask"] - sides[_ATM]["bid"] if {"bid", "ask"} <= sides[_ATM].keys() else None
+    spread = (
+        sides[_ATM]["ask"] - sides[_ATM]["bid"] if {"bid", "ask"} <= sides[_ATM].keys() else sides[_ATM].get("spread")
+    )
+    for quantity, at in columns.items():
+        for column in at.values():
+            rows.mark_read(column, str(quantity))
     rows.drop(~(mids[_ATM] > 0), "it has no ATM volatility")
     if spread is not None:
         rows.drop(spread < 0, "the ATM bid is above the ask")
     conventions = _conventions(rows, labels)
-    rows.note(f"conventions: {conventions}")
+    rows.note(describe_conventions(conventions, rows.model))
     is_open = isinstance(conventions.butterfly, Unstated) and any(one.meaning == "strangle" for one in labels.values())
 
     deltas = sorted({quantity.delta for quantity in columns if quantity.delta}, reverse=True)

@@ -1,34 +1,45 @@
 """The layouts in which quotes come. Each is brought to an FX table, or to a long table with a row for each quote."""
 
-from collections.abc import Callable
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-import numpy as np
-
-from calibration.files import key_value, key_value_rates, rate_quotes, reshaping, symbols
-from calibration.files.fx_table import is_fx_table, with_sides_in_header
+from calibration.files import headers, ore, pairs, rate_layouts, reshaping, symbols
+from calibration.files.fx_table import is_fx_table
 from calibration.files.options import QuoteOptions
-from calibration.files.vocabulary import COLUMNS, QUOTE_COLUMNS, header_score, is_grid_header
-from calibration.quotes import MAX_QUOTES
+from calibration.files.vocabulary import COLUMNS, QUOTE_COLUMNS, delta_of, fx_label, header_score, is_grid_header
 from jaxpricer import Model
 from jaxpricer.core import FilePath, InputError
-from jaxpricer.files.tables import Reading, Table, as_plain_text, read_file, read_table, without_margins
+from jaxpricer.files.tables import Reading, Table, header_key, read_file
 
+_RATE_VOLS = ("normal_vol", "shifted_vol")
 _PARTS_OF_A_QUOTE = {
     "expiry": ("expiry",),
     "strike, moneyness or delta": ("strike", "moneyness", "delta"),
     "volatility, price, or bid and ask": QUOTE_COLUMNS,
 }
+_REMEDIES = (
+    "--column expiry=HEADER, or one for every row, as in --column expiry=6M",
+    "--column strike=HEADER",
+    "--column vol=HEADER",
+)
+_VOCABULARY = headers.Vocabulary(
+    COLUMNS,
+    header_score,
+    is_label=lambda name: fx_label(name) is not None or delta_of(name) is not None,
+    rivals=(*QUOTE_COLUMNS, *_RATE_VOLS),
+)
 
 
 class Layout(NamedTuple):
     description: str
     fits: Callable[[Table, QuoteOptions], bool]
-    reshape: Callable[[Table, QuoteOptions], Table]
+    reshape: Callable[[Table, QuoteOptions], Table] = lambda table, _: table
 
 
 def _missing_parts(table: Table, options: QuoteOptions) -> list[str]:
-    keys = set(table.keys)
+    keys = {*table.keys, *map(header_key, options.columns)}
     if options.expiry_column is not None:
         keys.add("expiry")
     if reshaping.sides_of(table):
@@ -37,20 +48,18 @@ def _missing_parts(table: Table, options: QuoteOptions) -> list[str]:
 
 
 LAYOUTS = (
-    Layout(
-        "an FX table (tenor, ATM, and such as 25D RR and 25D BF)",
-        fits=lambda table, _: is_fx_table(table),
-        reshape=lambda table, _: table,
-    ),
-    Layout("a grid of swaptions (expiries against tenors)", rate_quotes.is_rate_grid, rate_quotes.from_rate_grid),
+    Layout("an FX table (tenor, ATM, and such as 25D RR and 25D BF)", lambda table, _: is_fx_table(table)),
+    Layout("a cube of swaptions (expiry, tenor and strike offsets)", rate_layouts.is_cube, rate_layouts.from_cube),
+    Layout("a grid of caps (maturities against strikes)", rate_layouts.is_cap_grid, rate_layouts.from_cap_grid),
+    Layout("a grid of swaptions (expiries against tenors)", rate_layouts.is_rate_grid, rate_layouts.from_rate_grid),
     Layout(
         "a row for each swaption or rate cap (expiry, tenor and normal_vol)",
-        fits=rate_quotes.has_rate_quotes,
-        reshape=lambda table, _: table,
+        rate_layouts.has_rate_quotes,
+        rate_layouts.with_cap_types,
     ),
     Layout(
         "a grid (expiries against strikes or deltas)",
-        fits=lambda table, _: is_grid_header([name.partition(" (")[0] for name in table.header]),
+        fits=lambda table, _: is_grid_header(table.header),
         reshape=lambda table, options: reshaping.from_grid(table, options.axis),
     ),
     Layout(
@@ -61,42 +70,49 @@ LAYOUTS = (
     Layout(
         "a row for each quote (expiry, strike and vol or prices; or an exchange's symbol)",
         fits=lambda table, options: not _missing_parts(table, options),
-        reshape=lambda table, _: table,
     ),
 )
 
 
-def read_layout(path: FilePath, model: Model, reading: Reading, options: QuoteOptions) -> Table:
-    data = read_file(path)
-    text = as_plain_text(path, data, reading)
-    if text is not None and key_value.is_key_value(text):
-        entries = key_value.read_entries(str(path), text, model)
-        if key_value_rates.wants_rates(entries, options, has_others=key_value.has_index_options(entries)):
-            return key_value_rates.read_rate_options(str(path), entries, options)
-        table = key_value.read_index_options(str(path), entries, model, options)
-    else:
-        table = _only_quotes(read_table(path, header_score, reading, data))
-    for layout in LAYOUTS:
-        if layout.fits(table, options):
-            return layout.reshape(table, options)
-    raise _unknown_layout(table, options)
-
-
-def _only_quotes(table: Table) -> Table:
-    """Without the rows that are none, and with the terms that symbols hold."""
-    if len(table) > MAX_QUOTES:
-        raise table.error(f"there are {len(table)} rows of quotes, but must be 1 to {MAX_QUOTES}")
-    table = with_sides_in_header(table)
-    has_symbol = np.any(symbols.holds_symbol(table).to_numpy(), 1)
-    table = without_margins(table, is_data=has_symbol).require_whole_rows()
-    if not len(table):
-        raise table.error(f"there are no rows of quotes under the header {table.header[:20]}")
+def read_many_surfaces(path: FilePath, reading: Reading, columns: Mapping[str, str]) -> Table:
+    """A table of any length, whose parts `read_layout` can take."""
+    table = headers.read_quote_table(path, read_file(path), reading, _VOCABULARY, columns, most_rows=math.inf)
     return symbols.with_terms_from_symbols(table)
 
 
+def read_layout(
+    source: FilePath | Table, model: Model, reading: Reading, options: QuoteOptions
+) -> tuple[Table, QuoteOptions]:
+    """With the options as the file completes them."""
+    if isinstance(source, Table):
+        table = source
+    else:
+        data = read_file(source)
+        if (market := ore.read_market(source, data, reading, model, options)) is not None:
+            return ore.option_quotes(market)
+        table = headers.read_quote_table(source, data, reading, _VOCABULARY, options.columns)
+    constants = headers.constants_of(table, _VOCABULARY, options.columns)
+    if not isinstance(source, Table):
+        table = symbols.with_terms_from_symbols(table)
+    if "expiry" in options.columns and "expiry" not in constants:
+        options = dataclasses.replace(options, expiry_column=table.header[table.keys.index("expiry")])
+    if is_fx_table(table) or "delta" in table.keys or is_grid_header(table.header):
+        table, pair = pairs.of_one_pair(table, options)
+        if pair is not None:
+            pairs.check_wings(table, pair)
+            options = pairs.with_market_conventions(options, pair, pair.spot_delta_until)
+            table = table.with_notice(f"the pair is {pair}, whose market's conventions hold where no option gives them")
+    for layout in LAYOUTS:
+        if layout.fits(table, options):
+            return headers.with_constants(layout.reshape(table, options), constants), options
+    raise _unknown_layout(table, options)
+
+
 def _unknown_layout(table: Table, options: QuoteOptions) -> InputError:
+    missing = _missing_parts(table, options)
+    remedies = [remedy for part, remedy in zip(_PARTS_OF_A_QUOTE, _REMEDIES, strict=True) if part in missing]
     looked_for = "; ".join(layout.description for layout in LAYOUTS)
     return table.error(
-        f"unknown layout: no column for the {', nor for the '.join(_missing_parts(table, options))} among "
-        f"{table.header[:30]}. Looked for: {looked_for}; and ORE's key-value market file"
+        f"unknown layout: no column for the {', nor for the '.join(missing)} among {table.header[:30]}; give "
+        f"{'; and '.join(remedies)}. Looked for: {looked_for}; and ORE's key-value market file"
     )

@@ -17,6 +17,7 @@ from jaxpricer import Model, bachelier_price
 NORMAL_VOL = "is a normal volatility"
 """The header of a column that marks the rows whose price column holds a flat normal volatility instead."""
 _LARGEST_RATE = 0.45
+_USUAL_STRIKE = 0.2
 _LARGEST_PRICE_A_YEAR = 0.25
 _VEGA_OF_A_CAP = 0.27  # times its years to the power 1.5, roughly
 
@@ -24,14 +25,16 @@ _VEGA_OF_A_CAP = 0.27  # times its years to the power 1.5, roughly
 def read_products(rows: Rows, yoy_swap_rates: Mapping[float, float] | None) -> Candidates:
     is_swap = np.isin(rows.types, SWAP_TYPES)
     kind = _the_one_kind(rows, is_swap)
+    _keep_chosen_types(rows, is_swap)
     expiry = read_expiries(rows)
     strike = _strikes(rows, kind)
     swap_rates = {name: _swap_rates(rows, name, expiry, strike) for name in SWAP_TYPES}
     rows.kept &= ~is_swap
     fields = {"expiry": expiry, "strike": strike, "type": rows.types}
-    for name, default in (("start", 0.0), ("period", 1.0)):
-        if (column := rows.column(name)) is not None:
-            fields[name] = rows.with_default(rows.times(column), name, default)
+    if (column := rows.column("start")) is not None:
+        fields["start"] = rows.with_default(rows.times(column), "start", 0.0)
+    if (periods := rows.periods()) is not None:
+        fields["period"] = rows.with_default(periods, "period", 1.0)
     values = read_values(rows, prefers_prices=True, limits=INFLATION_VOLS if kind.strike_is_rate else INDEX_VOLS)
     fields |= {"price" if values.are_prices else "vol": values.mid, "weight": rows.weights()}
     spread = values.ask - values.bid
@@ -57,17 +60,37 @@ def _the_one_kind(rows: Rows, is_swap: np.ndarray) -> type[QuoteKind]:
     return kind
 
 
+def _keep_chosen_types(rows: Rows, is_swap: np.ndarray) -> None:
+    families = np.char.partition(rows.types, "_")[:, 0]
+    present = set(families[~is_swap]) & {"zc", "yoy"}
+    wanted = rows.options.types
+    if wanted is None:
+        if len(present) > 1:
+            rows.note("zero-coupon and year-on-year options are fitted together; --types zc or yoy chooses one kind")
+    elif wanted not in present:
+        raise rows.table.error(f"--types is {wanted}, but there are no such caps or floors")
+    else:
+        rows.drop(~is_swap & (families != wanted), f"only {wanted} options are asked for")
+
+
 def _strikes(rows: Rows, kind: type[QuoteKind]) -> np.ndarray:
     column = rows.required_column("strike")
-    strike = rows.numbers(column, rows.header_unit(column) or 1.0)
-    if kind.strike_is_rate:
-        require_rates(rows, strike, column)
+    strike = read_rates(rows, column) if kind.strike_is_rate else rows.numbers(column, rows.header_unit(column) or 1.0)
     rows.require(np.isfinite(strike), column, "a number")
     return strike
 
 
-def require_rates(rows: Rows, strike: np.ndarray, column: int) -> None:
-    rows.require(abs(strike) < _LARGEST_RATE, column, "a rate such as 0.02 or 2%; for percent, put (%) in the header")
+def read_rates(rows: Rows, column: int) -> np.ndarray:
+    """Strikes. NaN for a cell that is no number."""
+    parsed = rows.table.numbers(column)
+    rows.mark_read(column)
+    is_stated = parsed.percent | bool(rows.header_unit(column) or rows.options.rate_unit)
+    rule = "a rate such as 0.02 or 2%; for percent, put (%) in the header, or give --rate-unit percent"
+    rows.require(is_stated | ~(abs(parsed.values) >= _LARGEST_RATE), column, rule)
+    nominal = -float(rows.model.domestic.log_discount(np.array(1.0)))
+    rates = parsed.values * np.where(parsed.percent, 1, rows.rate_unit(column, max(_USUAL_STRIKE, 3 * nominal)))
+    rows.require(~(abs(rates) >= _LARGEST_RATE), column, rule)
+    return rates
 
 
 def _swap_rates(rows: Rows, name: str, expiry: np.ndarray, strike: np.ndarray) -> dict[float, float] | None:

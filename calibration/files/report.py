@@ -8,7 +8,7 @@ import polars as pl
 
 from calibration.fitting.leverage.on_grid import GridSmiles
 from calibration.fitting.leverage.solution import LeverageSolution
-from calibration.fitting.result import Fit, verdict
+from calibration.fitting.result import Fit, headline
 from calibration.fitting.risk import QuoteRisk
 from calibration.quotes import DroppedQuote
 from calibration.quotes.kind import root_mean_square
@@ -29,30 +29,11 @@ def write_fit(fit: Fit, folder: Path) -> None:
         if part.model is not None:
             write_text(folder / name, (_INTERRUPTED if part.interrupted else "") + model_text(part.model))
     write_text(folder / "report.txt", summary(fit))
-    write_table(residuals(fit), folder / "residuals.csv")
+    write_table(fit.to_frame(), folder / "residuals.csv")
     schema = dict(zip(DroppedQuote._fields, (pl.Int64, pl.String, pl.String), strict=True))
     write_table(pl.DataFrame(list(fit.quotes.dropped), schema=schema, orient="row"), folder / "dropped.csv")
     with atomic_path(folder / "fit.png") as partial:
         plot_fit(fit).savefig(partial, format="png", dpi=100)
-
-
-def residuals(fit: Fit) -> pl.DataFrame:
-    quotes = fit.quotes
-    columns = {
-        "expiry": quotes.expiry,
-        "strike": quotes.kind.strikes(fit._any_model),
-        "market_vol": fit.market_vol,
-        "model_vol": fit.model_vol,
-        "error_bp": 1e4 * fit.errors,
-    }
-    if fit.model_vol_error is not None:
-        columns["standard_error_bp"] = 1e4 * fit.model_vol_error
-    if quotes.price is not None:
-        columns |= {"market_price": quotes.price, "model_price": fit.model_price}
-    columns |= {name: getattr(quotes, name) for name in quotes.kind.terms}
-    if fit.outliers:
-        columns["outlier"] = np.isin(np.arange(len(quotes)), fit.outliers)
-    return pl.DataFrame(columns, nan_to_null=True)
 
 
 def risk_table(fit: Fit, risk: QuoteRisk) -> pl.DataFrame:
@@ -72,8 +53,7 @@ def risk_table(fit: Fit, risk: QuoteRisk) -> pl.DataFrame:
 
 
 def summary(fit: Fit) -> str:
-    worst = np.nanmax(abs(fit.errors), initial=0)
-    lines = [f"{len(fit.quotes)} quotes: rms error {1e4 * fit.rmse:.2f} bp, worst {1e4 * worst:.2f} bp; {verdict(fit)}"]
+    lines = [headline(fit)]
     if fit.quotes.kind.fits_rates:
         kind = "normal" if fit.quotes.vol is None else fit.quotes.vol_type.replace("black", "Black")
         lines.append(f"They are on the {fit.quotes.side} rates, and the errors are in {kind} volatility.")

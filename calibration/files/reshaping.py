@@ -6,19 +6,19 @@ import numpy as np
 import polars as pl
 
 from calibration.files.strikes import UNNAMED_AXIS
-from calibration.files.vocabulary import COLUMNS, KNOWN_KEYS, QUOTE_COLUMNS, delta_of
+from calibration.files.vocabulary import COLUMNS, KNOWN_KEYS, QUOTE_COLUMNS, delta_of, split_side
 from jaxpricer.files.tables import Table, header_key
 
 _OF_ONE_SIDE = (*QUOTE_COLUMNS, "open_interest", "volume")
-_OF_BOTH_SIDES = ("expiry", "strike", "forward", "weight", "quote_date")
+_OF_BOTH_SIDES = ("expiry", "strike", "forward", "weight", "quote_date", "root", "underlying_price")
 _TIME_LABEL = re.compile(r"[a-zA-Z]|\d[-/]|\..*\.\d{4}|^20\d{6}$")
 
-_Part = dict[str, pl.Series | str]
+Part = dict[str, pl.Series | str]
 
 
 def from_grid(table: Table, axis: str | None) -> Table:
-    columns = [column for column in range(1, len(table.header)) if table.header[column]]
-    across = [table.header[column] for column in columns]
+    quotes = quotes_by_label(table, "volatility")
+    across = list(quotes)
     down = table.text(0).to_list()
     corner = [header_key(part) for part in re.split(r"[/\\|]", table.header[0])]
     named_axes = [name for name in ("strike", "moneyness", "delta") if set(corner) & set(COLUMNS[name])]
@@ -39,12 +39,28 @@ def from_grid(table: Table, axis: str | None) -> Table:
         name = table.header[0]  # it may say over what
 
     if times_are_across:
-        parts: list[_Part] = [{name: table.text(0), "expiry": label} for label in across]
+        parts: list[Part] = [{name: table.text(0), "expiry": label} for label in across]
     else:
         # The corner's own words are kept, since they may give the times' unit.
         times = table.header[0] if len(corner) == 1 and corner[0] in COLUMNS["expiry"] else "expiry"
         parts = [{times: table.text(0), name: label.partition(" (")[0]} for label in across]
-    return stacked(table, [{**part, "volatility": table.text(n)} for part, n in zip(parts, columns, strict=True)])
+    return stacked(table, [part | own for part, own in zip(parts, quotes.values(), strict=True)])
+
+
+def quotes_by_label(table: Table, name: str) -> dict[str, Part]:
+    """For each label of a grid, its column under this name; or its bids and asks, or mids and spreads."""
+    word, bracket, unit = name.partition(" (")
+    headers = {"": word, "mid": word, "bid": f"{word} bid", "ask": f"{word} ask", "spread": "spread"}
+    found: dict[str, Part] = {}
+    for column in range(1, len(table.header)):
+        label, side = split_side(table.header[column])
+        if label and headers[side] + bracket + unit in found.get(label, ()):
+            raise table.error(f"{label!r} is there twice; remove one of the columns", column=column)
+        if label:
+            found.setdefault(label, {})[headers[side] + bracket + unit] = table.text(column)
+    if len({frozenset(own) for own in found.values()}) > 1:
+        raise table.error("some labels have bids, asks or spreads that others lack; give all the same columns")
+    return found
 
 
 def sides_of(table: Table) -> dict[str, dict[str, int]]:
@@ -74,7 +90,7 @@ def sides_of(table: Table) -> dict[str, dict[str, int]]:
 
 
 def from_side_by_side(table: Table) -> Table:
-    shared: _Part = {}
+    shared: Part = {}
     for column, key in enumerate(table.keys):
         if any(key in COLUMNS[meaning] for meaning in _OF_BOTH_SIDES):
             first = table.keys.index(key)
@@ -93,7 +109,7 @@ def from_side_by_side(table: Table) -> Table:
     return stacked(table, parts)
 
 
-def stacked(table: Table, parts: list[_Part]) -> Table:
+def stacked(table: Table, parts: list[Part]) -> Table:
     """The parts' rows interleaved, so that quotes keep the file's order."""
     order = np.arange(len(parts) * len(table)).reshape(len(parts), -1).T.ravel()
 
@@ -102,4 +118,6 @@ def stacked(table: Table, parts: list[_Part]) -> Table:
         filled = [pl.repeat(piece, len(table), eager=True) if isinstance(piece, str) else piece for piece in pieces]
         return pl.concat([piece.alias("cell") for piece in filled])[order]
 
-    return table.with_columns({name: whole_column(name) for name in parts[0]}, np.repeat(table.lines, len(parts)))
+    sources = {name: [piece.name for part in parts if not isinstance(piece := part[name], str)] for name in parts[0]}
+    columns = {name: whole_column(name) for name in parts[0]}
+    return table.with_columns(columns, np.repeat(table.lines, len(parts)), sources)

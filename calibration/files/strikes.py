@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from calibration.files.pairs import describe_conventions
 from calibration.files.rows import Rows
 from calibration.files.vocabulary import delta_of
 from calibration.quotes.smiles import FxTimes
@@ -86,7 +87,7 @@ def _from_moneyness(rows: Rows, forward: np.ndarray) -> np.ndarray:
 def strikes_from_deltas(rows: Rows, market: Model, expiry: np.ndarray, vol: np.ndarray) -> np.ndarray:
     conventions = rows.options.conventions
     deltas = _deltas(rows)
-    rows.note(f"conventions: {conventions}")
+    rows.note(describe_conventions(conventions, rows.model))
     strike = np.zeros(len(vol))
     for row in np.flatnonzero(rows.kept).tolist():
         at = FxTimes(expiry[row], delivery=expiry[row]).on(market)
@@ -103,6 +104,7 @@ def _deltas(rows: Rows) -> np.ndarray:
     column = rows.required_column("delta" if rows.has("delta") else "strike")
     labelled = np.array([delta_of(cell) for cell in rows.table.text(column)], float)
     numbers = rows.table.numbers(column).values
+    rows.mark_read(column, "delta")
     if np.nanmax(abs(numbers), initial=0) > 1:
         numbers = numbers / 100
     if (numbers > 0).any() and not (numbers < 0).any() and not rows.has("type"):

@@ -47,6 +47,7 @@ _SYMBOLS: list[tuple[str, Callable[[re.Match[str]], Terms]]] = [
     # Bloomberg's: SPX US 04/19/24 C380 Index.
     (rf" (?P<month>\d\d?)/(?P<day>\d\d?)/(?P<year>\d\d) (?P<side>[CP]){_STRIKE}(?: \w+)?$", _plain_terms),
 ]
+_ROOT = r"([A-Z]+\d??)[_ ]*(?:\d{6}[CP]\d|\d{4}[A-X][\d.]+(?:-\w+)?\)|-\d\d?[A-Z]{3}\d\d-|US \d\d?/)"
 _ANY_SYMBOL = "|".join(re.sub(r"\(\?P<\w+>", "(?:", pattern) for pattern, _ in _SYMBOLS)
 
 
@@ -69,10 +70,12 @@ def holds_symbol(table: Table) -> pl.DataFrame:
 def with_terms_from_symbols(table: Table) -> Table:
     """With the columns of expiry, strike and type that it lacks. Two columns of symbols are calls beside puts."""
     missing = [name for name in ("expiry", "strike", "type") if set(table.keys).isdisjoint(COLUMNS[name])]
-    columns = (
-        [n for n, is_symbol in enumerate(holds_symbol(table)) if 2 * is_symbol.sum() > len(table)] if missing else []
-    )
-    if not columns:
+    columns = [n for n, is_symbol in enumerate(holds_symbol(table)) if 2 * is_symbol.sum() > len(table)]
+    if columns and set(table.keys).isdisjoint(COLUMNS["root"]):
+        roots = table.text(columns[0]).str.extract(_ROOT)
+        if roots.drop_nulls().n_unique() > 1:
+            table = table.with_column("root", roots, [table.frame.columns[n] for n in columns])
+    if not columns or not missing:
         return table
     terms = [_read_column(table, column) for column in columns]
     header = list(table.header)
@@ -84,13 +87,14 @@ def with_terms_from_symbols(table: Table) -> Table:
             missing = [name for name in missing if name != "type"]
             header[columns[0]] = f"{terms[0][0].type}s"  # so that the sides are known by their titles
             header[columns[1]] = f"{terms[1][0].type}s"
-    if not missing:
-        return dataclasses.replace(table, header=header)
-    # As a number in its own type, a strike is safe from the file's decimal mark.
-    added = [pl.Series(f"{name} (from the symbol)", [getattr(own, name) for own in terms[0]]) for name in missing]
-    table = table.with_notice(f"{', '.join(missing)}: read from the symbols in {table.frame.columns[columns[0]]!r}")
-    header += [column.name for column in added]
-    return dataclasses.replace(table, frame=table.frame.with_columns(added), header=header, stored=None)
+    table = dataclasses.replace(table, header=header)
+    source = table.frame.columns[columns[0]]
+    for name in missing:
+        # As a number in its own type, a strike is safe from the file's decimal mark.
+        table = table.with_column(
+            f"{name} (from the symbol)", pl.Series([getattr(own, name) for own in terms[0]]), [source]
+        )
+    return table.with_notice(f"{', '.join(missing)}: read from the symbols in {source!r}") if missing else table
 
 
 def _read_column(table: Table, column: int) -> list[Terms]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibration.files.options import UNITS
 from calibration.files.rows import Rows
 
 _VOLS_FIRST = [("bid_vol", "ask_vol"), ("bid", "ask"), ("vol",), ("vol_or_volume",), ("price",), ("last",)]
@@ -48,21 +49,35 @@ def read_values(rows: Rows, prefers_prices: bool, limits: UnitLimits) -> QuotedV
     if are_prices and not rows.has("type"):
         raise rows.table.error("prices need a type column, of calls and puts or of caps and floors", column=columns[0])
     unit = (rows.header_unit(columns[0]) or 1.0) if are_prices else vol_unit(rows, columns[0], limits)
+    return read_sides(rows, columns, unit, are_prices, is_guess)
+
+
+def read_sides(rows: Rows, columns: list[int], unit: float, are_prices: bool, is_guess: bool = False) -> QuotedValues:
+    """From the bids and the asks; or from the mids, with any column of their spreads."""
     sides = [rows.quotes(column, unit) for column in columns]
     for column, values in zip(columns, sides, strict=True):
         rows.drop(rows.table.error_values(column), "the cell holds a spreadsheet's error value")
         rows.drop(values < 0, "the quote is negative")
-    found = QuotedValues(are_prices, is_guess, columns[0], sides[0], sides[-1], is_two_sided=len(sides) == 2)
-    rows.drop(~(found.bid > 0), "there is no bid" if found.is_two_sided else "the quote is empty or zero")
-    rows.drop(~(found.ask > 0), "there is no ask")
-    rows.drop(found.bid > found.ask, "the bid is above the ask")
-    return found
+    rows.drop(~(sides[0] > 0), "there is no bid" if len(sides) == 2 else "the quote is empty or zero")
+    rows.drop(~(sides[-1] > 0), "there is no ask")
+    if len(sides) == 1 and (spreads := rows.column("spread")) is not None:
+        half = np.nan_to_num(rows.quotes(spreads, rows.header_unit(spreads) or unit)) / 2
+        sides = [sides[0] - half, sides[0] + half]
+    rows.drop(sides[0] > sides[-1], "the bid is above the ask")
+    return QuotedValues(are_prices, is_guess, columns[0], sides[0], sides[-1], is_two_sided=len(sides) == 2)
 
 
 def _best_columns(rows: Rows, prefers_prices: bool) -> tuple[str, ...]:
     present = [meanings for meanings in (_PRICES_FIRST if prefers_prices else _VOLS_FIRST) if rows.has(*meanings)]
     if not present:
-        raise rows.table.error(f"no column of volatilities, prices, or bids and asks among {rows.table.header[:20]}")
+        raise rows.table.error(
+            f"no column of volatilities, prices, or bids and asks among {rows.table.header[:20]}; give --column "
+            "vol=HEADER or price=HEADER"
+        )
+    if rows.options.quoted == "vol":  # a header that says price is believed, where there is anything else
+        present.sort(
+            key=lambda meanings: bool(re.search("price|premium", rows.header(rows.required_column(meanings[0]))))
+        )
     if present[0] != ("vol_or_volume",) or rows.options.quoted == "vol" or not _may_be_volume(rows):
         return present[0]
     column = rows.required_column("vol_or_volume")
@@ -112,7 +127,7 @@ def _are_prices(rows: Rows, meanings: tuple[str, ...], column: int, prefers_pric
 def vol_unit(rows: Rows, column: int, limits: UnitLimits) -> float:
     """Decided by the option, the header, or a size that only one unit could have."""
     if rows.options.vol_unit:
-        return {"percent": 0.01, "bp": 1e-4, "decimal": 1.0}[rows.options.vol_unit]
+        return UNITS[rows.options.vol_unit]
     if unit := rows.header_unit(column):
         return unit
     parsed = rows.table.numbers(column)

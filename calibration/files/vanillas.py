@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from calibration.files.american import early_exercise, market_from_american_parity
 from calibration.files.candidates import Candidates
 from calibration.files.expiries import read_expiries
-from calibration.files.forwards import market_from_parity, market_of
+from calibration.files.forwards import market_from_parity, market_of, require_spot
 from calibration.files.rows import Rows
 from calibration.files.strikes import read_strikes, strikes_from_deltas
+from calibration.files.underlyings import are_in_underlying, expiries_by_series, in_currency
 from calibration.files.values import INDEX_VOLS, QuotedValues, read_values
 from calibration.quotes.curves import discounts, forwards
 from jaxpricer import Model, black_implied_vol
@@ -19,20 +21,35 @@ _WING = 2
 
 
 def read_vanillas(rows: Rows) -> Candidates:
-    expiry = read_expiries(rows)
-    market = market_of(rows, expiry)
-    values = read_values(rows, prefers_prices=False, limits=INDEX_VOLS)
+    expiry = expiries_by_series(rows, read_expiries(rows))
+    require_spot(rows)
+    is_american = rows.options.exercise == "american"
+    values = read_values(rows, prefers_prices=is_american, limits=INDEX_VOLS)
+    if is_american and not values.are_prices:
+        raise rows.table.error("--exercise american needs prices, and these are volatilities", column=values.column)
+    is_in_underlying = are_in_underlying(rows, expiry, values)
+    has_parity = values.are_prices and not is_in_underlying and {"call", "put"} <= set(rows.types[rows.kept])
+    market = market_of(rows, expiry, has_parity)
     strike = read_strikes(rows, forwards(market.model, expiry), values.are_prices)
     if strike is not None and values.are_prices:
         if values.is_guess:
             _check_that_prices_are_monotone(rows, expiry, strike, values)
-        if not market.has_own_forwards:
+        if is_in_underlying:
+            values = in_currency(rows, market, expiry, strike, values)
+        if not market.has_own_forwards and is_american:
+            market = market_from_american_parity(rows, expiry, strike, values)
+        elif not market.has_own_forwards:
             market = market_from_parity(rows, expiry, strike, values.mid, values.column)
     forward = forwards(market.model, expiry)
     if strike is None:
         strike = strikes_from_deltas(rows, market.model, expiry, values.mid)
     elif rows.has("type"):
         _drop_in_the_money(rows, expiry, strike, forward)
+    if is_american:
+        premium = early_exercise(rows, market.model, expiry, strike, values.mid, rows.kept)
+        rows.drop(np.isnan(premium), "no volatility gives its price as an American option's")
+        rows.note("the prices are of American options, and the volatilities are those of their Europeans")
+        values = values._replace(bid=values.bid - premium, ask=values.ask - premium)
     vol = values.mid
     spread = values.ask - values.bid
     if values.are_prices:

@@ -5,36 +5,43 @@ from typing import NamedTuple
 
 from jaxpricer.files import SYNONYMS
 from jaxpricer.files.tables import header_key
+from jaxpricer.market.settlement import CURRENCIES
 
 YEARS = "texp t ttm timetomaturity timetoexpiry years expiryyears mty tau yearfraction yearfrac".split()
 COLUMNS = {
-    "expiry": list(dict.fromkeys([*SYNONYMS["expiry"], *YEARS])),
+    "expiry": list(dict.fromkeys([*SYNONYMS["expiry"], *YEARS, "maturitydt", "expirydt", "enddt"])),
     "strike": SYNONYMS["strike"],
     "type": SYNONYMS["type"],
     "start": SYNONYMS["start"],
-    "period": ["period"],
+    "period": ["period", "frequency", "freq"],
+    "offset": "strikeoffset offset relativestrike strikespread".split(),
+    "notional": ["notional"],
     "moneyness": "moneyness forwardmoneyness fwdmoneyness spotmoneyness logmoneyness logstrike kf ks".split(),
     "delta": ["delta"],
     "vol": (
         "volatility impliedvol impliedvolatility iv ivol implvol impvol marketvol blackvol sigma midvol volmid midiv "
         "ivmid markiv implvolatility lognormalvol"
     ).split(),
-    "normal_vol": "normalvol normalvolatility nvol bpvol volbp bacheliervol atmnormalvol".split(),
+    "normal_vol": "normalvol normvol normalvolatility nvol bpvol volbp bacheliervol atmnormalvol".split(),
     "shifted_vol": "shiftedvol shiftedblackvol shiftedlognormalvol slnvol".split(),
     "shift": ["shift", "displacement"],
     "swap_tenor": SYNONYMS["tenor"][1:],
     "vol_or_volume": ["vol"],
-    "bid_vol": "bidvol volbid bidiv ivbid bidvolatility bidimpliedvol".split(),
-    "ask_vol": "askvol volask askiv ivask askvolatility askimpliedvol offervol".split(),
-    "bid": "bid bidprice bestbid".split(),
-    "ask": "ask offer askprice offerprice bestask bestoffer".split(),
-    "price": "marketprice price mid midprice premium mark settlement settle value".split(),
+    "bid_vol": "bidvol volbid bidiv ivbid bidvolatility bidimpliedvol volatilitybid".split(),
+    "ask_vol": "askvol volask askiv ivask askvolatility askimpliedvol offervol volatilityask".split(),
+    "bid": "bid bidprice bestbid pricebid".split(),
+    "ask": "ask offer askprice offerprice bestask bestoffer priceask".split(),
+    "price": "marketprice price mid midprice premium mark markprice settlement settle value".split(),
     "last": "last lastprice lastsale close".split(),
+    "spread": "spread bidaskspread bidofferspread".split(),
     "open_interest": "openinterest openint oi".split(),
     "volume": ["volume"],
     "forward": "forward fwd forwardprice fwdprice".split(),
+    "underlying_price": "underlyingprice futuresprice futureprice underlyinglast".split(),
+    "root": "root optionroot rootsymbol tradingclass".split(),
+    "pair": "pair ccypair currencypair".split(),
     "weight": "weight weights".split(),
-    "quote_date": "quotedate asofdate asof valuationdate datadate".split(),
+    "quote_date": "quotedate asofdate asof valuationdate datadate basedate curvedate".split(),
 }
 """Header keys for each meaning, the best first."""
 QUOTE_COLUMNS = ("bid", "ask", "bid_vol", "ask_vol", "price", "last", "vol", "vol_or_volume")
@@ -54,7 +61,9 @@ _SPREADS = {
     meaning: re.compile(rf"(?:vol)?(?:{_DELTA})?(?:{names})(?:{_DELTA})?(?:vol)?")
     for meaning, names in _SPREAD_NAMES.items()
 }
-_WING = re.compile(rf"{_DELTA}(c|p|call|put)|(c|p|call|put){_DELTA}")
+_WING = re.compile(rf"(?:{_DELTA}(c|p|call|put)|(c|p|call|put){_DELTA})({'|'.join(CURRENCIES).lower()})?")
+SIDES = {"bid": "bid", "ask": "ask", "offer": "ask", "mid": "mid", "spread": "spread"}
+"""The words that may follow a quote's name, or stand under it in a second row."""
 _AXIS_VALUE = re.compile(r"[+-]?[\d.,' ]+%?|\d+(\.\d+)? ?[dwmy][a-z]*|.*\d[-/. ].*\d\d.*")
 
 
@@ -63,13 +72,19 @@ class FxLabel(NamedTuple):
     """"atm", or one of the spreads."""
     delta: float | None
     side: str
-    """"bid", "ask", "mid", or empty."""
+    """One of `SIDES`, or empty."""
+
+
+def split_side(header: str) -> tuple[str, str]:
+    """From `25D RR Bid`, the name and the side. The side is empty if there is none."""
+    found = re.fullmatch(rf"(.+?)[\s_]+({'|'.join(SIDES)})(\s*[(\[].*)?", header, re.IGNORECASE)
+    return (found[1] + (found[3] or ""), SIDES[found[2].lower()]) if found else (header, "")
 
 
 def fx_label(header: str) -> FxLabel | None:
     """From `ATM`, `25D RR Bid`, `vol_bf` and the like."""
-    name, side = re.fullmatch(r"(.*?)(bid|ask|offer|mid|)", header_key(header)).groups()  # type: ignore[union-attr]
-    side = side.replace("offer", "ask")
+    name, side = re.fullmatch(rf"(.*?)({'|'.join(SIDES)}|)", header_key(header)).groups()  # type: ignore[union-attr]
+    side = SIDES.get(side, "")
     if _ATM.fullmatch(name):
         return FxLabel("atm", 0.0, side)
     for meaning, pattern in _SPREADS.items():
@@ -90,9 +105,22 @@ def delta_of(label: str) -> float | None:
     return 0.0 if _ATM.fullmatch(key) else None
 
 
+def currency_of_wing(label: str) -> str | None:
+    """EUR for `25D Call EUR`."""
+    found = _WING.fullmatch(header_key(split_side(label)[0]))
+    return found[5].upper() if found and found[5] else None
+
+
+def is_row_of_sides(row: list[str]) -> bool:
+    """Whether it says `Bid`, `Ask` and so on under the names of a header, rather than being one."""
+    first, *keys = map(header_key, row)
+    sides = [key for key in keys if key]
+    return first not in COLUMNS["strike"] and set(sides) <= SIDES.keys() and len(set(sides)) < len(sides)
+
+
 def is_grid_header(header: list[str]) -> bool:
     """Whether all but its first cell are strikes, deltas, tenors or dates."""
-    labels = [cell for cell in header[1:] if cell]
+    labels = [split_side(cell)[0].partition(" (")[0] for cell in header[1:] if cell]
     return bool(labels) and all(_AXIS_VALUE.fullmatch(label.lower()) or delta_of(label) is not None for label in labels)
 
 
@@ -105,6 +133,8 @@ def header_score(row: list[str]) -> int:
         return bool({key, without_side} & KNOWN_KEYS) or fx_label(cell) is not None or delta_of(cell) is not None
 
     cells = [cell.strip() for cell in row]
+    if not cells or is_row_of_sides(cells):
+        return 0
     if is_grid_header(cells):
         if re.fullmatch(r"[\d.,]+", cells[0]):
             return 0  # as likely a row of data

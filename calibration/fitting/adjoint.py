@@ -5,8 +5,8 @@ come from autodiff, in the free parameters, in some that were held, and in the s
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,10 @@ class FitRisk(NamedTuple):
     """What is to be added to those in the held parameters."""
 
 
+WayBack: TypeAlias = Callable[[Mapping[str, float], bool], FitRisk]
+"""Linear in a value's derivatives in the fitted model's parameters. The flag says that a rough answer will do."""
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Problem:
@@ -60,8 +64,8 @@ def _jacobian_and_slope(problem: _Problem, inputs: Inputs, place: Values, direct
     return jax.jvp(jax.jacfwd(lambda place: problem.residuals(inputs, place)), (place,), (direction,))
 
 
-def back_through_fit(solution: Solution, gradient: Mapping[str, float], held: Sequence[str]) -> FitRisk:
-    """From a value's derivatives in the fitted model's parameters. Of those that were held, `held` are wanted."""
+def back_through_fit(solution: Solution, held: Sequence[str]) -> WayBack:
+    """Of the parameters that were held, `held` are wanted."""
     objective = solution.objective
     last = solution.last_round
     point = last.descent.point
@@ -80,7 +84,7 @@ def back_through_fit(solution: Solution, gradient: Mapping[str, float], held: Se
     with beside_compilation(lambda: is_exact or true_jacobian()):
         found = [_jacobian_and_slope(fast, inputs, place, direction) for direction in np.eye(len(place))[free]]
     if not found:
-        return FitRisk(np.zeros(objective.rows), np.zeros(objective.rows), dict.fromkeys(held, 0.0))
+        return lambda *_: FitRisk(np.zeros(objective.rows), np.zeros(objective.rows), dict.fromkeys(held, 0.0))
     residuals = last.descent.residuals.copy()
     residuals[: objective.rows] = np.nan_to_num(weights * last.true.errors)
     is_counted = np.append(weights > 0, np.ones(len(residuals) - objective.rows, bool))[:, None]
@@ -96,17 +100,21 @@ def back_through_fit(solution: Solution, gradient: Mapping[str, float], held: Se
     true = np.where(is_counted, true, 0.0) * influence[:, None]
 
     condition_slopes = jacobian[:, free].T @ true + residuals @ slopes
-    in_point = np.array([gradient[name] for name in objective.names]) * objective.space.slopes(point)
-    adjoint, *_ = np.linalg.lstsq(condition_slopes[:, free].T, in_point[free], rcond=_UNIDENTIFIED)
-    by_row = jacobian[:, free] @ adjoint
-    by_held = -adjoint @ condition_slopes[:, len(point) : -1]
-    rows = slice(objective.rows)
-    if (pull := solution.pull) is not None and pull.misfit.any():
-        # What changes the misfit changes the pull, whose part in the condition goes as the misfit's square.
-        through_pull = 2 * (by_row[pull.rows] @ residuals[pull.rows]) * pull.misfit / (pull.misfit @ pull.misfit)
-        by_row[rows] += through_pull
-        by_held -= through_pull @ true[rows, len(point) : -1]
-    by_strike = -by_row * true[:, -1] - residuals * (adjoint @ slopes[..., -1])
-    return FitRisk(
-        weights * (influence * by_row)[rows], by_strike[rows], dict(zip(held, by_held.tolist(), strict=True))
-    )
+
+    def way_back(gradient: Mapping[str, float], is_rough: bool) -> FitRisk:
+        in_point = np.array([gradient[name] for name in objective.names]) * objective.space.slopes(point)
+        adjoint, *_ = np.linalg.lstsq(condition_slopes[:, free].T, in_point[free], rcond=_UNIDENTIFIED)
+        by_row = jacobian[:, free] @ adjoint
+        by_held = -adjoint @ condition_slopes[:, len(point) : -1]
+        rows = slice(objective.rows)
+        if (pull := solution.pull) is not None and pull.misfit.any():
+            # What changes the misfit changes the pull, whose part in the condition goes as the misfit's square.
+            through_pull = 2 * (by_row[pull.rows] @ residuals[pull.rows]) * pull.misfit / (pull.misfit @ pull.misfit)
+            by_row[rows] += through_pull
+            by_held -= through_pull @ true[rows, len(point) : -1]
+        by_strike = -by_row * true[:, -1] - residuals * (adjoint @ slopes[..., -1])
+        return FitRisk(
+            weights * (influence * by_row)[rows], by_strike[rows], dict(zip(held, by_held.tolist(), strict=True))
+        )
+
+    return way_back

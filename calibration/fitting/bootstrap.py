@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from calibration.quotes.basis_swaps import BasisSwaps
 from calibration.quotes.instruments import Instruments, LaggedInflationSwaps, Pillars
 from jaxpricer import Model
 from jaxpricer.core import InputError, Role
@@ -17,7 +18,6 @@ from jaxpricer.core.node import with_fields
 from jaxpricer.models import describe_parameters, with_unchecked_parameters
 
 _REPRICED = 1e-10  # of a rate; or of a larger quote, relatively
-_MOST_PASSES = 12
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,23 +42,19 @@ class Curves:
     yoy_swap_rates: dict[float, float] | None = None
     notices: tuple[str, ...] = ()
     _instruments: tuple[Instruments, ...] = dataclasses.field(default=(), repr=False)
+    _overnight: tuple[Instruments, ...] = dataclasses.field(default=(), repr=False)
+    """Those that give only the overnight curve of the basis swaps."""
 
 
 def bootstrap(model: Model, side: str, instruments: Sequence[Instruments]) -> tuple[Model, Sequence[Instruments]]:
     """The model with a pillar for each of one side's instruments, and those as they stand on it."""
+    if not instruments:
+        return model, instruments
     first = instruments[0]
     if isinstance(first, Pillars):
         return _with_curve(model, side, first.pillars, first.field, first.quotes), instruments
-    if not isinstance(first, LaggedInflationSwaps):
-        return _solve(model, side, instruments, "zero_rates"), instruments
-    # An interpolated index depends a little on the curve's shape between its two months.
-    swaps = first
-    for _ in range(_MOST_PASSES):
-        model = _solve(model, side, [swaps], "zc_swap_rates")
-        swaps = LaggedInflationSwaps.of(swaps.name, model, swaps.maturities, swaps.quotes)
-        if abs(swaps.implied(model) - swaps.quotes).max() < _REPRICED / 100:
-            return model, [swaps]
-    raise InputError("no real curve reprices the zero-coupon swaps; are their maturities more than a month apart?")
+    field = "zc_swap_rates" if isinstance(first, LaggedInflationSwaps) else "zero_rates"
+    return _solve(model, side, instruments, field), instruments
 
 
 def _with_curve(model: Model, side: str, times: np.ndarray, field: str, values: np.ndarray) -> Model:
@@ -69,8 +65,6 @@ def _solve(model: Model, side: str, instruments: Sequence[Instruments], field: s
     from scipy import optimize
 
     times = np.sort(np.concatenate([each.pillars for each in instruments]))
-    if len(twice := times[1:][np.diff(times) <= 0]):
-        raise InputError(f"two quotes of the {side} curve end at {twice[0]:.4g} years; remove one")
     quotes = np.concatenate([each.quotes for each in instruments])
     model = _with_curve(model, side, times, field, np.zeros(len(times)))
 
@@ -98,16 +92,27 @@ def pillar_names(curves: Curves) -> list[str]:
     ]
 
 
-def risk_to_instruments(curves: Curves, gradient: Mapping[str, float]) -> np.ndarray:
-    """From a value's derivatives in the pillars, by name, to those in each instrument's quote."""
+def back_through_curves(curves: Curves) -> Callable[[Mapping[str, float]], np.ndarray]:
+    """From a value's derivatives in the pillars, by name, to those in the quotes of `_instruments` and `_overnight`."""
     names = pillar_names(curves)
     if not names:
-        return np.zeros(0)
+        return lambda _: np.zeros(0)
+    described = describe_parameters(curves.model)
+    start = [described[name].value for name in names]
+    basis = next((each for each in curves._instruments if isinstance(each, BasisSwaps)), None)
+    field = next((each.field for each in curves._overnight if isinstance(each, Pillars)), "zero_rates")
+    if basis is not None and curves._overnight:
+        start += list(getattr(basis.overnight, field))
 
     def quotes_at(pillars: Array) -> Array:
-        model = with_unchecked_parameters(curves.model, dict(zip(names, pillars, strict=True)))
-        return jnp.concatenate([each.implied(model) for each in curves._instruments])
+        model = with_unchecked_parameters(curves.model, dict(zip(names, pillars[: len(names)], strict=True)))
+        if basis is None or not curves._overnight:
+            return jnp.concatenate([each.implied(model) for each in curves._instruments])
+        moved = dataclasses.replace(basis, overnight=with_fields(basis.overnight, **{field: pillars[len(names) :]}))
+        on_overnight = with_fields(model, **{basis.side: moved.overnight})
+        own = [(moved if each is basis else each).implied(model) for each in curves._instruments]
+        return jnp.concatenate(own + [each.implied(on_overnight) for each in curves._overnight])
 
-    described = describe_parameters(curves.model)
-    jacobian = jax.jit(jax.jacfwd(quotes_at))(np.array([described[name].value for name in names]))
-    return np.linalg.solve(np.asarray(jacobian).T, [gradient[name] for name in names])
+    jacobian = np.asarray(jax.jit(jax.jacfwd(quotes_at))(np.array(start)))
+    padding = 0, len(start) - len(names)
+    return lambda gradient: np.linalg.solve(jacobian.T, np.pad([gradient[name] for name in names], padding))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibration.fitting import notices, robust
+from calibration.fitting import assumptions, notices, robust
 from calibration.fitting.objective import WALL_MARGIN, Objective, TrueErrors
 from calibration.fitting.result import Fit, Solution
 from calibration.fitting.rounds import Round, Rounds
@@ -51,6 +51,8 @@ def conclude(rounds: Rounds, interrupted: bool = False) -> Fit:
     names = np.array(objective.names)
     may_be_levered = notices.can_be_levered(model, quotes) and not rounds.precedes_leverage
     found += notices.on_bounds({name: float(values[name]) for name in names[is_bound].tolist()}, may_be_levered)
+    if is_bound.any() and may_be_levered and (cause := assumptions.variance_from_rates(model, quotes)):
+        found.append(cause)
     return Fit(
         model=model,
         quotes=quotes,

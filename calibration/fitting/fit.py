@@ -8,24 +8,26 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import optax
 
-from calibration.fitting import structure
+from calibration.fitting import assumptions, structure
 from calibration.fitting.conclusion import conclude
 from calibration.fitting.leverage.ordinary import OrdinaryRounds, within_ordinary_ranges
 from calibration.fitting.leverage.stage import Settings, fit_leverage
 from calibration.fitting.notices import can_be_levered
 from calibration.fitting.objective import Objective
 from calibration.fitting.per_expiry import Progress, per_expiry
+from calibration.fitting.posing import free_parameters, meet_the_market, what_is_held, with_pieces, with_structure
 from calibration.fitting.result import Fit, FitInterrupted
 from calibration.fitting.rounds import Rounds
-from calibration.fitting.space import Penalty, Space, matching
+from calibration.fitting.space import Penalty, Space
 from calibration.fitting.start import starting_points
 from calibration.quotes import Quotes
-from calibration.quotes.curves import on_quoted_curves
 from jaxpricer import Hybrid, Model, Rates, parameters
 from jaxpricer.core import NON_NEGATIVE, InputError, as_numbers, check_count, unknown
 from jaxpricer.core.node import with_fields
+from jaxpricer.core.types import is_traced
 from jaxpricer.engines import Method
-from jaxpricer.models import Parameter, describe_parameters
+from jaxpricer.models.cross_asset import require_one_index
+from jaxpricer.models.model import why_no_transform
 from jaxpricer.verbs import Pricer
 from jaxpricer.verbs.pricer import as_model
 
@@ -67,7 +69,7 @@ def calibrate(
         quotes: Such as those of `load_quotes`.
         method: By which the fitted model is repriced, or before a leverage its first stage. Any but simulation.
         fit: "constant" keeps the model's structure; "per-expiry" fits a model to each expiry; "term-structure" gives
-            one model a piece for each expiry; "leverage" fits ordinary parameters, and then a `Leverage` by simulation.
+            one model a piece for each expiry; "leverage" fits ordinary parameters, and then a `Leverage`.
         jumps: Whether to fit the jumps too, adding them if the model has none.
         free: Dotted names, or their prefixes, such as "d1". By default the volatility's; or for quotes on
             interest rates, their side's factors and the correlations among those.
@@ -85,7 +87,7 @@ def calibrate(
         loss: "squares"; or "robust", for Cauchy's loss, under which a few junk quotes hardly move the fit.
         mixing: The factor on the volatility's `sigma` before a leverage is fitted. With 0 it is a local volatility.
         paths: Fit a leverage by simulation on so many, and measure its errors on a quarter as many others. By default
-            it is fitted on a grid, or with rate factors on 1,048,576 paths.
+            it is fitted on a grid, or with rate factors on up to 1,048,576 paths.
 
     Returns:
         The fitted model, its errors, and how far to trust them.
@@ -107,8 +109,13 @@ def calibrate(
         if choice not in choices:
             raise unknown(what, choice, choices)
     given = as_model(model)
+    require_one_index(given, "calibration")
+    if is_traced(given):
+        raise InputError("calibrate cannot be traced; calibration.calibrator gives a fit for jit, vmap and grad")
     second_stage = _leverage_settings(given, quotes, fit, mixing, paths)
     model = _without_leverage(given, quotes, fit)
+    if why_no_transform(model):
+        raise InputError("calibration needs Fourier prices, which cash dividends have only of the kind 'escrowed'")
     if Pricer(model, method).simulates:
         raise InputError("calibration takes its derivatives from Fourier prices, not simulation; choose such a method")
     if max_iterations is None:
@@ -118,13 +125,16 @@ def calibrate(
     as_numbers("smoothness", smoothness, NON_NEGATIVE)
     as_numbers("pull", pull, NON_NEGATIVE)
 
-    on_market, quotes, notices = _meet_the_market(model, quotes)
+    on_market, quotes, notices = meet_the_market(model, quotes)
     has_pieces = fit == "term-structure"
     ends = structure.piece_ends(quotes.kind) if has_pieces else np.median(quotes.expiry, keepdims=True)
-    model = _with_structure(on_market, quotes, ends, jumps)
+    model = with_structure(on_market, quotes, ends, jumps)
     is_restructured = parameters(model).keys() != parameters(on_market).keys()
-    model, chosen = _free_parameters(model, quotes, free, fixed, jumps, has_pieces)
-    notices += _what_is_held(on_market, quotes, chosen, is_default=free is None and not fixed)
+    model, chosen = free_parameters(model, quotes, free, fixed, jumps, has_pieces)
+    notices += what_is_held(on_market, quotes, chosen, is_default=free is None and not fixed)
+
+    if not quotes.kind.fits_rates:
+        notices += assumptions.correlations_left_out(model)
 
     def finished(result: Fit | None) -> Fit:
         """With a leverage, if one is asked for."""
@@ -149,7 +159,7 @@ def calibrate(
     if second_stage is not None:
         model, chosen = within_ordinary_ranges(model, chosen)
     space = Space.of(model, chosen, bounds or {})
-    prior = model if prior is None else _with_pieces(prior, quotes, ends, jumps)
+    prior = model if prior is None else with_pieces(prior, quotes, ends, jumps)
     centre = space.point_of(prior, [parameter.name for parameter in chosen])
     penalty = Penalty.of(chosen, centre, smoothness, pull)
     warm_ups = []
@@ -183,6 +193,8 @@ def _leverage_settings(model: Model, quotes: Quotes, fit: str, mixing: float, pa
     if not can_be_levered(model, quotes):
         raise InputError("a leverage is fitted to the calls and puts of a hybrid model, with a spot and a volatility")
     assert isinstance(model, Hybrid)
+    if model.dividends is not None:
+        raise InputError("a leverage is fitted only to a model without dividends on dates; give them as a yield")
     if np.ndim(as_numbers("mixing", mixing, NON_NEGATIVE)):
         raise InputError(f"mixing is {mixing!r}, but must be one number")
     model.volatility.mixed(mixing)
@@ -209,72 +221,3 @@ def _with_old_leverage(fit: Fit, given: Model) -> Fit:
     model = None if fit.model is None else with_fields(fit.model, leverage=given.leverage)
     notice = "the model's leverage was fitted under the rates as they were; fit it again"
     return dataclasses.replace(fit, model=model, slices=slices, notices=(*fit.notices, notice))
-
-
-def _meet_the_market(given: Model, quotes: Quotes) -> tuple[Model, Quotes, list[str]]:
-    """The model on the quotes' curves, the quotes without weight where no model can price them, and notices."""
-    model = on_quoted_curves(given, quotes)
-    quotes.kind.check_model(model)
-    notices = list(quotes.notices)
-    if quotes.forward is not None and model is not given:
-        notices.append("the foreign curve was replaced by the one that gives the quotes' forwards")
-    if quotes.price is not None:
-        intrinsic, most = quotes.kind.price_bounds(model)
-        is_impossible = ((quotes.price <= intrinsic) | (quotes.price >= most)) & (quotes.weight > 0)
-        if is_impossible.any():
-            outside = "outside the no-arbitrage bounds on the model's curves"
-            if (is_impossible == (quotes.weight > 0)).all():
-                raise InputError(f"every price is {outside}; check the curves and the prices' unit")
-            notices.append(
-                f"the quotes numbered {np.flatnonzero(is_impossible).tolist()} are {outside}, and have no weight"
-            )
-            quotes = dataclasses.replace(quotes, weight=np.where(is_impossible, 0.0, quotes.weight))
-    return model, quotes, notices + quotes.kind.arbitrage_notices(model)
-
-
-def _with_structure(model: Model, quotes: Quotes, ends: np.ndarray, jumps: bool) -> Model:
-    if jumps and quotes.kind.fits_rates:
-        raise InputError("jumps are the index's, and quotes on interest rates cannot fit them")
-    if jumps:
-        levels = quotes.kind.levels(model)
-        vols = np.interp(ends, [quotes.expiry.min(), quotes.expiry.max()], [levels.short_vol, levels.long_vol])
-        model = structure.with_jumps(model, ends, vols)
-    return _with_pieces(model, quotes, ends, jumps)
-
-
-def _with_pieces(model: Model, quotes: Quotes, ends: np.ndarray, jumps: bool) -> Model:
-    if quotes.kind.fits_rates:
-        return structure.with_rate_factors(model, quotes.side, ends)
-    if not model.has_index:
-        raise InputError("the model has rates alone; give it a spot and a volatility to fit these quotes")
-    return structure.with_term_structure(model, ends, jumps)
-
-
-def _what_is_held(given: Model, quotes: Quotes, chosen: list[Parameter], is_default: bool) -> list[str]:
-    names = [parameter.name for parameter in chosen]
-    notices = []
-    if not quotes.kind.fits_rates:
-        if getattr(given, "jumps", None) and not any(name.startswith("jumps.") for name in names):
-            notices.append("the model's jumps are held; ask for jumps to fit them")
-        return notices
-    if not getattr(given, quotes.side).factors:
-        notices.append(f"the {quotes.side} rates had no factor, and are given one")
-    if is_default and not any(name.endswith("mean_reversion") for name in names):
-        notices.append("the mean reversion is held, since the volatilities alone can match these quotes")
-    return notices
-
-
-def _free_parameters(
-    model: Model, quotes: Quotes, free: Iterable[str] | None, fixed: Iterable[str], jumps: bool, has_pieces: bool
-) -> tuple[Model, list[Parameter]]:
-    """In the model's order, with the model that has them all."""
-    if free is None and quotes.kind.fits_rates:
-        free = structure.free_rate_parameters(model, quotes.side, int(np.count_nonzero(quotes.weight)))
-    model, names = matching(model, model.free_by_default(has_pieces) if free is None else free)
-    if jumps:
-        names += matching(model, ["jumps"]).names
-    if quotes.yoy_swap_rates:
-        names += matching(model, ["foreign.zc_swap_rates"]).names
-    held = matching(model, fixed).names
-    chosen = [parameter for name, parameter in describe_parameters(model).items() if name in names and name not in held]
-    return model, chosen

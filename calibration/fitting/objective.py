@@ -22,6 +22,7 @@ from calibration.quotes import Quotes
 from calibration.quotes.curves import as_pillars
 from calibration.quotes.kind import Repriced
 from calibration.quotes.residuals import LOOSE_TOLERANCE, FastVols
+from calibration.quotes.vanillas import shares_one_shape
 from jaxpricer import Cosine, Model, YearOnYearSwap, fair_rate
 from jaxpricer.core import Role
 from jaxpricer.core.node import with_fields
@@ -63,21 +64,21 @@ class Inputs(NamedTuple):
     penalty: Penalty
 
 
-def _model_at(structure: Structure, inputs: Inputs, point: Array) -> Model:
+def model_at(structure: Structure, inputs: Inputs, point: Array) -> Model:
     values = inputs.space.traced_values(point)
     return with_unchecked_parameters(inputs.model, dict(zip(structure.names, values, strict=True)))
 
 
 def residuals_at(structure: Structure, inputs: Inputs, point: Array) -> Array:
-    model_at = functools.partial(_model_at, structure, inputs)
-    values = inputs.fast_vols.at(model_at, point)
+    moved_to = functools.partial(model_at, structure, inputs)
+    values = inputs.fast_vols.at(moved_to, point)
     if structure.swaps is not None:
         settings = Cosine(approximation=structure.approximation)
-        swaps = fair_rate(model_at(point), structure.swaps, settings, tolerance=LOOSE_TOLERANCE)
+        swaps = fair_rate(moved_to(point), structure.swaps, settings, tolerance=LOOSE_TOLERANCE)
         values = jnp.concatenate([values, swaps.rate])
     rows = [inputs.weight * (values - inputs.target), inputs.penalty.matrix @ point - inputs.penalty.target]
     if structure.moves_correlations:
-        rows.append(jnp.maximum(1 - model_at(point).correlation_pivots() / WALL_MARGIN, 0) ** 2)
+        rows.append(jnp.maximum(1 - moved_to(point).correlation_pivots() / WALL_MARGIN, 0) ** 2)
     return jnp.concatenate(rows)
 
 
@@ -92,7 +93,7 @@ def descend(structure: Structure, inputs: Inputs, starts: np.ndarray, max_iterat
     """From each of the starts, along the first axis."""
 
     def pivots(point: Array) -> Array:
-        return jnp.asarray(_model_at(structure, inputs, point).correlation_pivots())
+        return jnp.asarray(model_at(structure, inputs, point).correlation_pivots())
 
     def retract(valid: Array, wanted: Array) -> Array:
         if not structure.moves_correlations:
@@ -224,7 +225,7 @@ class Objective:
         return works
 
     def true_errors(self, model: Model) -> TrueErrors:
-        repriced = self.quotes.kind.reprice(Pricer(model, self.method))
+        repriced = self.quotes.kind.reprice(Pricer(model, self.method, in_batch=shares_one_shape()))
         errors = repriced.model_vol - repriced.market_vol
         if self.structure.swaps is not None:
             rates = np.asarray(fair_rate(model, self.structure.swaps, self.method).rate)

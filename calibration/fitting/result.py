@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
+import importlib
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import polars as pl
 
 from calibration.fitting.objective import Objective
 from calibration.fitting.rounds import Pull, Round
@@ -14,6 +16,9 @@ from calibration.quotes.kind import counted_errors, root_mean_square
 from jaxpricer import Model, Variance
 from jaxpricer.core import knots_of, value_at
 from jaxpricer.engines import Method
+from jaxpricer.runtime.display import as_html
+
+_MOST_SHOWN = 10
 
 
 class AnySolution(Protocol):
@@ -102,6 +107,39 @@ class Fit:
         """The unweighted root mean square of `errors`, outliers and all."""
         return root_mean_square(self.errors)
 
+    def to_frame(self) -> pl.DataFrame:
+        """The residuals.
+
+        Returns:
+            A row for each quote, as in `residuals.csv`.
+        """
+        quotes = self.quotes
+        columns = {
+            "expiry": quotes.expiry,
+            "strike": quotes.kind.strikes(self._any_model),
+            "market_vol": self.market_vol,
+            "model_vol": self.model_vol,
+            "error_bp": 1e4 * self.errors,
+        }
+        if self.model_vol_error is not None:
+            columns["standard_error_bp"] = 1e4 * self.model_vol_error
+        if quotes.price is not None:
+            columns |= {"market_price": quotes.price, "model_price": self.model_price}
+        columns |= {name: getattr(quotes, name) for name in quotes.kind.terms}
+        if self.outliers:
+            columns["outlier"] = np.isin(np.arange(len(quotes)), self.outliers)
+        return pl.DataFrame(columns, nan_to_null=True)
+
+    def __repr__(self) -> str:
+        shown = [f"    {name} = {value:.6g}" for name, value in list(self.parameters.items())[:_MOST_SHOWN]]
+        if len(self.parameters) > _MOST_SHOWN:
+            shown.append(f"    and {len(self.parameters) - _MOST_SHOWN} more")
+        return "\n".join([f"<Fit of {headline(self)}", *shown, f"    notices: {len(self.notices)}>"])
+
+    def _repr_html_(self) -> str:
+        plot = importlib.import_module("calibration.files.plot")  # which imports this module
+        return as_html("\n".join([repr(self), *self.notices]), self.to_frame(), figure=plot.plot_fit(self))
+
     @property
     def _any_model(self) -> Model:
         """For its curves, which all slices share."""
@@ -141,3 +179,8 @@ def verdict(fit: Fit) -> str:
     if fit.interrupted:
         return "INTERRUPTED, NOT converged"
     return "converged" if fit.converged else "NOT converged"
+
+
+def headline(fit: Fit) -> str:
+    worst = np.nanmax(abs(fit.errors), initial=0)
+    return f"{len(fit.quotes)} quotes: rms error {1e4 * fit.rmse:.2f} bp, worst {1e4 * worst:.2f} bp; {verdict(fit)}"

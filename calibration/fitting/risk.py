@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
-from calibration.fitting.adjoint import FitRisk, back_through_fit
+from calibration.fitting.adjoint import WayBack, back_through_fit
 from calibration.fitting.leverage.adjoint import back_through_both
 from calibration.fitting.leverage.solution import LeverageSolution
 from calibration.fitting.result import AnySolution, Fit, Solution
 from jaxpricer import Model, PricingError, Product, Status, parameters
 from jaxpricer.core import InputError
 from jaxpricer.engines import Extras, Method
+from jaxpricer.runtime.display import as_html
 from jaxpricer.verbs import Pricer
 
 
@@ -35,6 +37,21 @@ class QuoteRisk(NamedTuple):
     value: float
     vols: np.ndarray
     yoy_swap_rates: dict[float, float]
+
+    def to_frame(self) -> pl.DataFrame:
+        """As a table. `trade_risk` gives one with the quotes' names.
+
+        Returns:
+            A row for each quote, in order, and then for each swap rate.
+        """
+        kinds = ["vol"] * len(self.vols) + ["yoy_swap"] * len(self.yoy_swap_rates)
+        return pl.DataFrame({"type": kinds, "sensitivity": np.append(self.vols, list(self.yoy_swap_rates.values()))})
+
+    def __repr__(self) -> str:
+        return f"<QuoteRisk: value {self.value:.6g}; {self.vols.sum():.6g} in all {len(self.vols)} volatilities>"
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self), self.to_frame())
 
 
 def quote_risk(fit: Fit, book: Product | Iterable[Product]) -> QuoteRisk:
@@ -62,15 +79,15 @@ def quote_risk(fit: Fit, book: Product | Iterable[Product]) -> QuoteRisk:
     solution = solution_of(fit)
     assert fit.model is not None
     value, gradient = value_and_gradient(fit.model, book, solution.method)
-    return as_quote_risk(fit, value, back_through(fit, gradient, held=()))
+    return as_quote_risk(fit, value, back_through(fit, held=())(gradient, False).targets)
 
 
-def back_through(fit: Fit, gradient: Mapping[str, float], held: Sequence[str]) -> FitRisk:
+def back_through(fit: Fit, held: Sequence[str]) -> WayBack:
     solution = solution_of(fit)
     if isinstance(solution, LeverageSolution):
-        return back_through_both(solution, gradient, held)
+        return back_through_both(solution, held)
     assert isinstance(solution, Solution)
-    return back_through_fit(solution, gradient, held)
+    return back_through_fit(solution, held)
 
 
 def solution_of(fit: Fit) -> AnySolution:
@@ -81,8 +98,8 @@ def solution_of(fit: Fit) -> AnySolution:
     return fit._solution
 
 
-def as_quote_risk(fit: Fit, value: float, risk: FitRisk) -> QuoteRisk:
-    by_quote, by_swap = np.split(risk.targets, [len(fit.quotes)])
+def as_quote_risk(fit: Fit, value: float, by_target: np.ndarray) -> QuoteRisk:
+    by_quote, by_swap = np.split(by_target, [len(fit.quotes)])
     return QuoteRisk(value, by_quote, dict(zip(sorted(fit.quotes.yoy_swap_rates or ()), by_swap.tolist(), strict=True)))
 
 

@@ -35,7 +35,7 @@ class DroppedQuote(NamedTuple):
 @dataclass_transform(kw_only_default=True)
 def converting_dataclass(cls: type[Record]) -> type[Record]:
     """mypy heeds a field's conversion only under a decorator of one's own."""
-    return dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
+    return dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
 
 
 @converting_dataclass

@@ -13,6 +13,7 @@ from jaxpricer.core import InputError, Values
 from jaxpricer.engines import Method
 
 _SWAP_RATE_TOLERANCE = 1e-12
+_MOST_PASSES = 60
 
 
 def forwards(model: Model, times: Values) -> np.ndarray:
@@ -40,8 +41,16 @@ def with_forwards(model: Model, expiry: np.ndarray, forward: np.ndarray) -> Mode
     wanted = np.bincount(group, forward) / np.bincount(group)
     if np.allclose(wanted, forwards(model, times), rtol=1e-8, atol=0):
         return model
-    zero_rates = -np.log(wanted * discounts(model, times) / np.asarray(model.spot_or_one)) / times
-    return dataclasses.replace(model, foreign=model.foreign.with_curve(times, zero_rates=zero_rates))
+    zero_rates = -model.foreign.log_discount(times, model.domestic) / times
+    # One pass is exact, unless cash dividends, whose value depends on that curve, come before an expiry.
+    for _ in range(_MOST_PASSES):
+        zero_rates = zero_rates - np.log(wanted / forwards(model, times)) / times
+        model = dataclasses.replace(model, foreign=model.foreign.with_curve(times, zero_rates=zero_rates))
+        if np.allclose(wanted, forwards(model, times), rtol=1e-13, atol=0):
+            return model
+    raise InputError(
+        "no yield gives these forwards beside the model's dividends; check those, or give --forwards model"
+    )
 
 
 def on_quoted_curves(model: Model, quotes: QuoteColumns) -> Model:

@@ -7,10 +7,13 @@ import functools
 from typing import Self
 
 import numpy as np
+import polars as pl
 
 from calibration.quotes.columns import QuoteColumns, converting_dataclass
 from calibration.quotes.kind import QuoteKind
 from jaxpricer.core import NON_NEGATIVE, POSITIVE, InputError, Range, as_numbers, unknown
+from jaxpricer.core.types import is_traced
+from jaxpricer.runtime.display import as_html
 
 MAX_QUOTES = 100_000
 _CHOICES = {"vol_type": ("black", "normal"), "side": ("domestic", "foreign")}
@@ -94,6 +97,32 @@ class Quotes(QuoteColumns):
         """What these quotes mean."""
         return QuoteKind.by_type[self.type[0]](self)
 
+    def to_frame(self) -> pl.DataFrame:
+        """As a table.
+
+        Returns:
+            A row for each quote.
+        """
+        unused = {"start", "period", "shift"} - set(self.kind.terms) - ({"shift"} if self.shift.any() else set())
+        numbers = {name: column for name, column in self._numbers().items() if name not in unused}
+        return pl.DataFrame({"type": self.type, **numbers}, nan_to_null=True)
+
+    def __repr__(self) -> str:
+        types = ", ".join(np.unique(self.type))
+        expiries = f"{len(np.unique(self.expiry))} expiries from {self.expiry.min():.3g} to {self.expiry.max():.3g}"
+        return f"<Quotes: {len(self)} ({types}) on {expiries} years; {len(self.dropped)} dropped>"
+
+    def _repr_html_(self) -> str:
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(6, 3), layout="constrained")
+        axes = figure.subplots()
+        quoted = np.asarray(self.price if self.vol is None else self.vol)
+        dots = axes.scatter(self.strike, quoted, c=self.expiry, s=12)
+        axes.set(xlabel="Strike", ylabel="Price" if self.vol is None else "Volatility")
+        figure.colorbar(dots, label="Expiry, years")
+        return as_html("\n".join([repr(self), *self.notices]), self.to_frame(), figure=figure)
+
     def _numbers(self) -> dict[str, np.ndarray]:
         return {name: getattr(self, name) for name in _RANGES if getattr(self, name) is not None}
 
@@ -104,6 +133,8 @@ class Quotes(QuoteColumns):
 
 def _checked(name: str, value: object) -> np.ndarray:
     """A strike may be NaN."""
+    if is_traced(value):
+        raise InputError(f"{name} is traced, but Quotes are concrete; calibration.calibrator fits traced volatilities")
     if name == "strike" and (strike := np.asarray(value)).dtype.kind == "f":
         as_numbers(name, strike[~np.isnan(strike)], _RANGES[name])
         return strike.astype(float)

@@ -44,7 +44,7 @@ class RateVols(FastVols):
     def book(self, model: Model) -> RateBook:
         """With the strikes at the money of the model's curve: the fair rate of the periods that are yet to fix."""
         options = self.options
-        swaps = model.currency(self.side).swap(options.dates, options.accruals)
+        swaps = model.currency(self.side).swap(options.dates, options.accruals, options.floating)
         xp = namespace(options, swaps)
         annuity = (swaps.annuity * (options.expiry > 0)).reshape(len(self.shift), -1)
         fair = (annuity * swaps.rate.reshape(annuity.shape)).sum(1) / annuity.sum(1)
@@ -148,8 +148,8 @@ class RateQuotes(QuoteKind):
     def _forward_terms(self, model: Model) -> tuple[SwapOptions, Values, Values]:
         """The options, their annuities and their swap rates, with a row for each quote."""
         book = self.fast_vols(model, None).book(model)
-        swaps = model.currency(self.quotes.side).swap(book.options.dates, book.options.accruals)
-        options = SwapOptions._make(field.reshape(*book.shape, *field.shape[1:]) for field in book.options)
+        swaps = model.currency(self.quotes.side).swap(book.options.dates, book.options.accruals, book.options.floating)
+        options = jax.tree.map(lambda field: field.reshape(*book.shape, *field.shape[1:]), book.options)
         return options, swaps.annuity.reshape(book.shape), swaps.rate.reshape(book.shape)
 
     def check_model(self, model: Model) -> None:

@@ -24,7 +24,13 @@ class FxTimes(NamedTuple):
         """The forward for the delivery, and the foreign discount factor from the spot date to then."""
         times = np.array([self.spot_date, self.delivery])
         xp = namespace(model)
-        logs = xp.stack([model.log_growth(times), model.foreign.log_discount(times, model.domestic)])
+        dividends = model.log_growth(np.array(self.expiry)) - model.log_carry(np.array(self.expiry))
+        logs = xp.stack(
+            [
+                model.log_carry(times) + dividends * np.array([0.0, 1.0]),
+                model.foreign.log_discount(times, model.domestic),
+            ]
+        )
         return xp.stack([model.spot_or_one, 1.0]) * xp.exp(logs[:, 1] - logs[:, 0])
 
     def on(self, model: Model) -> FxExpiry:

@@ -1,6 +1,7 @@
 """Black volatilities of calls and puts."""
 
 import contextlib
+import contextvars
 from collections.abc import Iterator
 from typing import ClassVar
 
@@ -28,6 +29,23 @@ _SKETCH_NODES = 12
 _FARTHEST_SKETCHED = 4.5  # standard deviations from the forward
 _MOST_EXPIRIES_NAMED = 12
 _FEWEST_PRICED = 256
+_SHARED_SIZES = _ROW_SIZES._replace(widths=(16,))
+_FEWEST_SHARED_ROWS = 8
+_SHARES_ONE_SHAPE = contextvars.ContextVar("whether surfaces are padded to one shape", default=False)
+
+
+@contextlib.contextmanager
+def sharing_one_shape() -> Iterator[None]:
+    """For many ragged surfaces, which must compile few programs between them."""
+    token = _SHARES_ONE_SHAPE.set(True)
+    try:
+        yield
+    finally:
+        _SHARES_ONE_SHAPE.reset(token)
+
+
+def shares_one_shape() -> bool:
+    return _SHARES_ONE_SHAPE.get()
 
 
 def unit_prices(vol: np.ndarray, moneyness: np.ndarray, expiry: np.ndarray, is_call: np.ndarray) -> np.ndarray:
@@ -75,7 +93,8 @@ class VanillaQuotes(QuoteKind):
         quotes = self.quotes
         expiries, groups = np.unique(quotes.expiry, return_inverse=True)
         settings: Fourier = Cosine(approximation=approximation, aim=FAST_AIM)
-        is_flexible = len(expiries) == 1 or len(knots_of(model)) > 0
+        is_shared = shares_one_shape()
+        is_flexible = not is_shared and (len(expiries) == 1 or len(knots_of(model)) > 0)
         has_few_strikes = len(quotes) <= _FEW_STRIKES * len(expiries)
         if self._can_be_sketched(model, approximation):
             settings = Sketch(approximation=approximation, nodes=_SKETCH_NODES)
@@ -85,8 +104,10 @@ class VanillaQuotes(QuoteKind):
             contour = Contour(approximation=approximation, points=_CONTOUR_POINTS)
             return SurfaceVols(settings=contour, calls=calls, places=np.arange(len(quotes)))
         # Rows are padded to a few widths, so that tomorrow's quotes compile nothing.
-        layout = arrange(groups, _ROW_SIZES)
+        layout = arrange(groups, _SHARED_SIZES if is_shared else _ROW_SIZES)
         (rows,) = layout.legs
+        if is_shared:
+            rows = with_last_repeated(rows, padded_size(len(rows), 1, _FEWEST_SHARED_ROWS))
         calls = self._calls(model, quotes.strike[rows], quotes.expiry[rows[:, :1]])
         return SurfaceVols(settings=settings, calls=calls, places=layout.places)
 
@@ -99,7 +120,7 @@ class VanillaQuotes(QuoteKind):
 
     def warm_up(self, pricer: Pricer) -> None:
         """The first rung's kernel depends on the quotes' shape alone, so it can be made before they are fitted."""
-        first_rung = Pricer(pricer.model, pricer.fourier.ladder.first)
+        first_rung = Pricer(pricer.model, pricer.fourier.ladder.first, in_batch=shares_one_shape())
         # Each round of a fit solves every expiry's PDE again, which quick code would do too slowly.
         with full_code_only() if first_rung.fourier.solver is Solver.PDE else contextlib.nullcontext():
             first_rung.evaluate_with_vol(self.products_on(pricer.model)[0][1])
@@ -129,6 +150,8 @@ class VanillaQuotes(QuoteKind):
 
     def arbitrage_notices(self, model: Model) -> list[str]:
         """Where calls are not falling and convex in the strike, or the variance falls with the expiry."""
+        if shares_one_shape():  # a table of many fits has no notices
+            return []
         moneyness = self._moneyness(model)
         variance = self.vols**2 * self.quotes.expiry
         calls = unit_prices(self.vols, moneyness, self.quotes.expiry, is_call=np.ones(len(moneyness), bool))

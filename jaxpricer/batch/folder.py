@@ -2,11 +2,13 @@
 
 import contextlib
 import dataclasses
+import errno
 import hashlib
 import json
 from collections.abc import Collection, Iterator
+from importlib import metadata
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import filelock
 import jax
@@ -18,6 +20,7 @@ from jaxpricer.runtime import atomic, sources
 
 FORMAT = 1
 _LOCK = ".lock"
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 Total: TypeAlias = dict[str, str | float | None]
 """A scenario's label, its counts of trades and failures, and a sum for each column."""
@@ -46,15 +49,23 @@ def fingerprint(path: FilePath) -> Fingerprint:
 def running_code() -> str:
     """What makes this process's prices. The version alone would miss a checkout that has moved on."""
     source = sources.digest_at_import("jaxpricer")[:12]
+    calendars = f"holidays {metadata.version('holidays')}"
     plugins = "".join(f", {plugin}" for plugin in sources.describe_plugins())
-    return f"jaxpricer {jaxpricer.__version__} (source {source}), JAX {jax.__version__}{plugins}"
+    return f"jaxpricer {jaxpricer.__version__} (source {source}), JAX {jax.__version__}, {calendars}{plugins}"
 
 
 @dataclasses.dataclass(frozen=True)
-class Inputs:
+class AnyInputs:
     """All that the caller gave which decides the results."""
 
     model: str
+
+
+SomeInputs = TypeVar("SomeInputs", bound=AnyInputs)
+
+
+@dataclasses.dataclass(frozen=True)
+class Inputs(AnyInputs):
     trades: str
     scenarios: str | None
     method: str | dict[str, str]
@@ -63,6 +74,7 @@ class Inputs:
     totals_only: bool
     part_rows: int
     reading: dict[str, str | None]
+    fixings: str | None = None
 
 
 class Record(NamedTuple):
@@ -76,9 +88,9 @@ class Record(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Folder:
+class Folder(Generic[SomeInputs]):
     path: Path
-    inputs: Inputs
+    inputs: SomeInputs
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
@@ -101,9 +113,13 @@ class Folder:
         try:
             lock.acquire()
         except filelock.Timeout:
-            raise InputError(f"{self.path}: another batch is writing to it") from None
+            if _has_locks(self.path / _LOCK):
+                raise InputError(f"{self.path}: another batch is writing to it") from None
         except NotImplementedError:  # some network file systems have no locks
             pass
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
         try:
             yield
         finally:
@@ -126,6 +142,14 @@ class Folder:
             raise InputError(f"{self.path}: has format {manifest.get('format')!r}, but this version reads {FORMAT}")
         if changed := [name for name, value in dataclasses.asdict(self.inputs).items() if stored.get(name) != value]:
             raise InputError(f"{self.path}: was made from other inputs ({', '.join(changed)}); choose another folder")
+
+    def clear_if_finished_with_others(self) -> None:
+        """For results that a new run may replace. An unfinished one's work is never thrown away."""
+        manifest = _read_object(self.path / "manifest.json")
+        if manifest.get("complete") is True and manifest.get("inputs") != dataclasses.asdict(self.inputs):
+            with contextlib.suppress(OSError), self._lock():  # `claimed` then says why it cannot be used
+                self.tidy(())
+                self.write_manifest(None)
 
     def write_manifest(self, parts: int | None) -> None:
         """With the number of parts, once all are finished."""
@@ -183,6 +207,20 @@ class Folder:
         blanks = stored.get("blanks")
         code = stored.get("code")
         return Record(totals, blanks if isinstance(blanks, dict) else {}, code if isinstance(code, str) else None)
+
+
+def _has_locks(path: Path) -> bool:
+    """Older versions of filelock take a file system's want of locks for a lock that is held."""
+    try:
+        import fcntl
+
+        with path.open("a") as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except ImportError:
+        return True
+    except OSError as error:
+        return error.errno not in _NO_LOCKS
+    return True
 
 
 def _read_object(path: Path) -> dict[str, object]:

@@ -4,14 +4,18 @@ import dataclasses
 
 import polars as pl
 
-from jaxpricer.batch.folder import Folder, Record, Total, running_code
+from jaxpricer.batch.folder import Folder, Inputs, Record, Total, running_code
 from jaxpricer.batch.scenarios import Scenarios
 from jaxpricer.core.errors import InputError
 from jaxpricer.core.status import Status
 from jaxpricer.engines import Method
+from jaxpricer.engines.bumps import NAMED_GREEKS
 from jaxpricer.files import results
 from jaxpricer.files.tables import Table, write_table
-from jaxpricer.files.trades import Trades, trades_from
+from jaxpricer.files.trade_book import Trades
+from jaxpricer.files.trades import trades_from
+from jaxpricer.models.cross_asset import CrossAsset
+from jaxpricer.products.dated import Fixings
 from jaxpricer.runtime.effort import full_code_only
 from jaxpricer.verbs import Pricer
 
@@ -19,7 +23,7 @@ from jaxpricer.verbs import Pricer
 @dataclasses.dataclass(frozen=True)
 class Part:
     name: str
-    folder: Folder
+    folder: Folder[Inputs]
     table: Table
     first_row: int
     numeric_columns: list[int]
@@ -29,6 +33,7 @@ class Part:
     tolerance: float | None
     with_noise: bool
     """As for `results.compute`, and the same in every part."""
+    fixings: Fixings
 
     @property
     def size(self) -> int:
@@ -38,14 +43,14 @@ class Part:
         self.folder.check()
         self.folder.forget(self.name)
         simulated = Pricer(self.scenarios.model, self.method).simulates
-        trades = trades_from(self.table, self.scenarios.model, simulated)
+        trades = trades_from(self.table, self.scenarios.model, simulated, self.fixings)
         inputs = trades.inputs(self.numeric_columns)
         rows = pl.int_range(self.first_row, self.first_row + len(inputs), eager=True).alias("row")
         frames = []
         totals = []
         for scenario, label in enumerate(self.scenarios.labels):
             found = self._value(trades, scenario)
-            totals.append(_total(label, found))
+            totals.append(_total(label, found) | dict.fromkeys(set(found.columns) & self._without_totals()))
             if not self.folder.inputs.totals_only:
                 labels = pl.repeat(label, len(found), dtype=pl.String, eager=True).alias("scenario")
                 frames.append(results.beside(inputs, pl.DataFrame([rows, labels]).hstack(found)))
@@ -54,6 +59,11 @@ class Part:
         record = Record(totals, {name: len(rows) for name, rows in trades.blanks.items()}, running_code())
         self.folder.write_record(self.name, record)
         return record
+
+    def _without_totals(self) -> set[str]:
+        """Greeks in each trade's own index and currency do not add up over several."""
+        names = set(NAMED_GREEKS) - {"theta"} if isinstance(self.scenarios.model, CrossAsset) else set()
+        return names | {f"{name}_error" for name in names}
 
     def _value(self, trades: Trades, scenario: int) -> pl.DataFrame:
         extras = results.Extras.GREEKS if self.folder.inputs.greeks else results.Extras.NOTHING

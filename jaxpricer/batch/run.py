@@ -21,8 +21,9 @@ from jaxpricer.core.types import FilePath
 from jaxpricer.engines import Method
 from jaxpricer.files import model_text, results
 from jaxpricer.files.tables import Reading, Table, reader, write_table
+from jaxpricer.files.trade_book import blank_notice
 from jaxpricer.files.trade_columns import header_score
-from jaxpricer.files.trades import blank_notice, only_trades, trades_from
+from jaxpricer.files.trades import load_fixings, only_trades, trades_from
 from jaxpricer.models import Model
 from jaxpricer.verbs import Pricer
 
@@ -63,6 +64,7 @@ def run_batch(
     part_rows: int = 500_000,
     progress: Callable[[str, float, float], None] = lambda *_: None,
     notify: Callable[[str], None] | None = None,
+    fixings: FilePath | None = None,
     **reading: str | None,
 ) -> Batch:
     """Value a trades file of any size under each scenario, into a folder of Parquet parts.
@@ -83,6 +85,7 @@ def run_batch(
         progress: Is given a line of text, the rows done and the rows expected.
         notify: Is given each notice of how the book was read, or of parts valued again. By default they are logged
             as warnings.
+        fixings: A table of the index's past, for seasoned trades.
         **reading: `decimal` ("." or ","), `date_order` ("dmy" or "mdy"), `encoding` and `sheet`.
 
     Returns:
@@ -111,7 +114,8 @@ def run_batch(
     pieces = _pieces(trades, how, part_rows // _GREEKS_COST + 1 if greeks else part_rows, tell)
     first = next(pieces)
     # The first piece settles how all are read. What is wrong with the whole file shows before the folder is touched.
-    sample = trades_from(first, model, simulated=True)
+    past = load_fixings(fixings, model, how)
+    sample = trades_from(first, model, simulated=True, fixings=past)
     settled = first.settled_reading(term.column for term in sample.terms.values())
     numeric_columns = sample.numeric_columns()
     with_noise = results.has_noise(pricer, sample, results.Extras.GREEKS if greeks else results.Extras.NOTHING)
@@ -127,6 +131,7 @@ def run_batch(
         totals_only=bool(totals_only),
         part_rows=int(part_rows),
         reading=dataclasses.asdict(how),
+        fixings=None if fixings is None else fingerprint(fixings).sha256,
     )
     target = Folder(Path(folder).resolve(), inputs)
     ledger = Ledger(reader.count_rows(trades, book.lines) * len(cases.labels), progress)
@@ -139,7 +144,7 @@ def run_batch(
             for scenario in range(0, len(cases.labels), together):
                 name = f"part-{scenario:07d}-{number:06d}"
                 some = cases.between(scenario, scenario + together)
-                yield Part(name, target, table, first_row, numeric_columns, some, method, tolerance, with_noise)
+                yield Part(name, target, table, first_row, numeric_columns, some, method, tolerance, with_noise, past)
             first_row += len(table)
 
     with target.claimed():
@@ -148,7 +153,7 @@ def run_batch(
             for part in pending:
                 ledger.add(part, part.run(), is_new=True)
         else:
-            for part, record in cluster.run_parts(scheduler, pending, lambda: progress("waiting for a worker", 0, 1)):
+            for part, record in cluster.run_parts(scheduler, pending, lambda text: progress(text, 0, 1), tell):
                 ledger.add(part, record, is_new=True)
         target.tidy(ledger.parts)
         totals = ledger.totals(cases.labels)
@@ -175,7 +180,9 @@ def _pieces(path: FilePath, reading: Reading, rows: int, tell: Callable[[str], N
         yield dataclasses.replace(table, header=header)
 
 
-def _unfinished(parts: Iterator[Part], folder: Folder, ledger: Ledger, tell: Callable[[str], None]) -> Iterator[Part]:
+def _unfinished(
+    parts: Iterator[Part], folder: Folder[Inputs], ledger: Ledger, tell: Callable[[str], None]
+) -> Iterator[Part]:
     """Those that this code has not valued. The others go into the ledger."""
     code = running_code()
     others: set[str | None] = set()

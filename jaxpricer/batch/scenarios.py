@@ -5,10 +5,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxpricer.core.errors import InputError, unknown
+from jaxpricer.core.named import Named
 from jaxpricer.core.node import with_fields
 from jaxpricer.core.types import FilePath
 from jaxpricer.files.tables import Reading, Table, header_key, read_table
 from jaxpricer.models import Model, resolve_names
+from jaxpricer.models.cross_asset import CrossAsset
 from jaxpricer.models.names import parameters, with_parameters
 
 MAX_SCENARIOS = 1_000_000
@@ -44,7 +46,7 @@ class Scenarios(NamedTuple):
         for (action, name), value in zip(self.changes, self.values[scenario], strict=True):
             if np.isnan(value):
                 continue
-            if name in _CURVES:
+            if name not in numbers:
                 curve_shifts[name] = value
             elif action == "set":
                 numbers[name] = value
@@ -53,11 +55,14 @@ class Scenarios(NamedTuple):
             else:
                 numbers[name] = numbers[name] + value
         model = with_parameters(self.model, numbers)
+        if isinstance(model, CrossAsset):
+            shifted = {name: own.shifted(curve_shifts.get(f"rates.{name}", 0.0)) for name, own in model.rates.items()}
+            return with_fields(model, rates=Named.of(shifted))
         return with_fields(model, **{side: getattr(model, side).shifted(shift) for side, shift in curve_shifts.items()})
 
 
 def load_scenarios(path: FilePath, model: Model, reading: Reading) -> Scenarios:
-    prefixes = {name.split(".")[0] for name in parameters(model)} | {"correlation", *_LABELS}
+    prefixes = {name.split(".")[0].lower() for name in parameters(model)} | {"correlation", *_LABELS}
 
     def header_score(row: list[str]) -> int:
         return sum(cell.strip().lower().replace(":", ".").split(".")[0] in prefixes for cell in row)
@@ -77,7 +82,7 @@ def load_scenarios(path: FilePath, model: Model, reading: Reading) -> Scenarios:
         if change in columns:
             raise table.error("the column is there twice", column=column)
         parsed = table.numbers(column)
-        if change == Change("shift", "spot") and parsed.percent.any():
+        if change.action == "shift" and change.name.split(".")[-1] == "spot" and parsed.percent.any():
             raise table.error("a shift is added to spot; for a relative move, use spot:factor", column=column)
         columns[change] = table.strictly(column, parsed)
     changes = sorted(columns, key=lambda change: _ACTIONS.index(change.action))
@@ -100,7 +105,13 @@ def _read_header(header: str, model: Model) -> tuple[Model, Change]:
     action = action or "set"
     if action not in _ACTIONS:
         raise unknown("action", action, _ACTIONS)
-    if name not in _CURVES:
+    curves = list(_CURVES)
+    if isinstance(model, CrossAsset):  # whose own names have capitals
+        spellings = {own.lower(): own for own in (*model.rates, *model.brownian_motions)}
+        known = {own.lower(): own for own in parameters(model)}
+        name = known.get(name) or ".".join(spellings.get(part, part) for part in name.split("."))
+        curves = [f"rates.{own}" for own in model.rates]
+    if name not in curves:
         model, (name,) = resolve_names(model, [name])
     elif action != "shift":
         raise InputError(f"a whole curve can only be shifted, as in {name}:shift")

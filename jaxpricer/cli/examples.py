@@ -5,7 +5,7 @@ from pathlib import Path
 
 from jaxpricer.core.errors import unknown
 
-EXAMPLES = ("piterbarg", "equity", "inflation", "desk")
+EXAMPLES = ("piterbarg", "equity", "inflation", "desk", "fx_book", "equity_book", "daily", "cross_asset")
 
 
 def example_files(name: str) -> dict[str, Path]:

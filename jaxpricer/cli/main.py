@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import jaxpricer
-from jaxpricer.cli import cache, options, terminal
+from jaxpricer.cli import assets, cache, options, terminal
 from jaxpricer.cli.examples import EXAMPLES, example_files
 from jaxpricer.core.errors import InputError
 
@@ -52,6 +52,7 @@ def _tabulate(with_greeks: bool) -> Callable[..., None]:
         trades: options.TradesFile,
         method: options.Method = "auto",
         output: Output = None,
+        fixings: options.Fixings = None,
         tolerance: options.Tolerance = None,
         paths: options.Paths = _PATHS,
         steps: options.Steps = _STEPS,
@@ -68,12 +69,16 @@ def _tabulate(with_greeks: bool) -> Callable[..., None]:
             from jaxpricer.verbs import Pricer
 
             cache.enable(no_cache)
-            suffix = None if output is None else writer.check_destination(output, inputs=[model, trades])
+            suffix = (
+                None
+                if output is None
+                else writer.check_destination(output, inputs=[model, trades, *filter(None, [fixings])])
+            )
             pricer = Pricer(jaxpricer.load_model(model), _method(method, paths, steps, seed), tolerance, progress=tell)
             if with_greeks:
                 pricer.require_derivatives()
             reading = Reading(decimal=decimal, date_order=date_order, encoding=encoding, sheet=sheet)
-            book = load_trades(trades, pricer.model, reading, simulated=pricer.simulates)
+            book = load_trades(trades, pricer.model, reading, pricer.simulates, fixings)
             book.require_readable()
             found = results.compute(pricer, book, results.Extras.GREEKS if with_greeks else results.Extras.IMPLIED_VOL)
             tells_numbers_from_text = suffix in (".xlsx", ".parquet")
@@ -102,6 +107,7 @@ def batch(
     trades: options.TradesFile,
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder. The same command resumes it.")],
     scenarios: Annotated[Path | None, typer.Option(help="A table with a row for each scenario.")] = None,
+    fixings: options.Fixings = None,
     greeks: Annotated[bool, typer.Option("--greeks", help="Add every Greek.")] = False,
     totals_only: Annotated[bool, typer.Option("--totals-only", help="Write no rows.")] = False,
     scheduler: Annotated[str | None, typer.Option(help="A dask.distributed scheduler's address.")] = None,
@@ -125,6 +131,7 @@ def batch(
             trades,
             output,
             scenarios=scenarios,
+            fixings=fixings,
             method=_method(method, paths, steps, seed),
             tolerance=tolerance,
             greeks=greeks,
@@ -142,6 +149,10 @@ def batch(
     if result.failed:
         terminal.say(f"{result.failed} of {result.rows} rows failed, and are left out of the totals")
         raise typer.Exit(1)
+
+
+for command in (assets.join, assets.simulate, assets.exposure):
+    app.command()(command)
 
 
 @app.command()

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import typer
 
 from jaxpricer.core.errors import InputError, PricingError
+from jaxpricer.core.notices import collecting_notices
 from jaxpricer.runtime.waiting import longest_wait
 
 if TYPE_CHECKING:
@@ -45,7 +46,10 @@ def note(notice: str) -> None:
 def exit_codes() -> Iterator[None]:
     """One message and no traceback: 2 for unusable input, and 1 for prices that fail."""
     try:
-        yield
+        with collecting_notices() as notices:
+            yield
+        for notice in notices:
+            note(notice)
     except (InputError, PricingError) as error:
         say(f"error: {error}")
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None

@@ -27,6 +27,8 @@ class Role(enum.Enum):
     """A correlation that is valid only together with the others."""
     VOL_RATE_CORRELATION = enum.auto()
     """Such a correlation, between the volatility and a rate."""
+    DIVIDEND = enum.auto()
+    """An amount or a share that the index pays out, and that reaches a Fourier price as the curves do."""
 
 
 class Search(NamedTuple):
@@ -57,6 +59,8 @@ class Field(NamedTuple):
     is_static: bool = False
     part_type: type | None = None
     is_table: bool = False
+    choices: tuple[str, ...] = ()
+    """The words for which its numbers stand."""
 
     @property
     def is_required(self) -> bool:
@@ -94,6 +98,11 @@ def number(
 def flag(*, default: bool) -> Any:
     """Declare an array of booleans, such as `is_call`."""
     return _declare(default, Field(is_flag=True))
+
+
+def choice(words: tuple[str, ...], *, default: str) -> Any:
+    """Declare a term that is given as one of some words, and held as its place among them."""
+    return _declare(float(words.index(default)), Field(allowed=Range(0.0, len(words) - 1.0), choices=words))
 
 
 def static(*, default: object = dataclasses.MISSING) -> Any:

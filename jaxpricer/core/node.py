@@ -16,17 +16,17 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from jaxpricer.core.errors import InputError
-from jaxpricer.core.fields import Field, fields_of, flag, number, part, static
+from jaxpricer.core.errors import InputError, unknown
+from jaxpricer.core.fields import Field, choice, fields_of, flag, number, part, static
 from jaxpricer.core.ranges import as_flags, as_numbers, as_rows
-from jaxpricer.core.types import Values
+from jaxpricer.core.types import Values, is_traced
 
 _LINE_WIDTH = 100
 _OUR_PACKAGES = {"jaxpricer", "calibration"}
 
 
 # mypy is not told that they are frozen, because it would then forget that inherited fields are converted.
-@dataclass_transform(kw_only_default=True, field_specifiers=(number, flag, static, part))
+@dataclass_transform(kw_only_default=True, field_specifiers=(number, flag, choice, static, part))
 class Node(abc.ABC):  # noqa: B024  (its subclasses declare the abstract methods)
     """Subclasses are frozen, keyword-only dataclasses, and pytrees. Only their constructors check values."""
 
@@ -39,7 +39,7 @@ class Node(abc.ABC):  # noqa: B024  (its subclasses declare the abstract methods
 
     def __post_init__(self) -> None:
         for field in fields_of(self):
-            self._store(field.name, _converted(field, getattr(self, field.name)))
+            self._store(field.name, converted(field, getattr(self, field.name)))
         self.check()
 
     def check(self) -> None:  # noqa: B027  (most nodes have nothing more to check)
@@ -62,7 +62,10 @@ class Node(abc.ABC):  # noqa: B024  (its subclasses declare the abstract methods
         """As it would be typed, without the fields that hold nothing."""
         arguments = []
         for field in fields_of(self):
-            text = as_typed(getattr(self, field.name))
+            value = getattr(self, field.name)
+            if field.choices and not is_traced(value):
+                value = np.take(field.choices, np.asarray(value, int), mode="clip")
+            text = as_typed(value)
             if text not in ("None", "[]", "{}") or field.is_required:
                 arguments.append(f"{field.name}={text}")
         return bracketed(f"{type(self).__name__}(", arguments, ")")
@@ -91,7 +94,8 @@ def as_typed(value: object) -> str:
     return repr(value)
 
 
-def _converted(field: Field, value: object) -> object:
+def converted(field: Field, value: object) -> object:
+    """As a node holds it, if it is in range."""
     if value is None and field.default is None:
         return None
     if field.is_flag:
@@ -100,6 +104,11 @@ def _converted(field: Field, value: object) -> object:
         return _checked_part(field, field.part_type, value)
     if field.allowed is None:
         return value
+    if field.choices and not is_traced(value) and np.asarray(value).dtype.kind in "UO":
+        words = np.asarray(value, str)
+        for word in set(words.ravel().tolist()) - set(field.choices):
+            raise unknown(field.name, word, field.choices)
+        value = np.vectorize(field.choices.index, [float])(words)
     if field.is_table:
         return as_rows(field.name, value, field.allowed)
     if field.piecewise and isinstance(value, Node):

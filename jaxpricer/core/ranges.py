@@ -103,5 +103,8 @@ def check_length(name: str, values: Values, length: int, reason: str) -> None:
 
 
 def check_double_precision() -> None:
-    if not jax.config.read("jax_enable_x64"):
-        raise InputError("jaxpricer needs 64-bit numbers, but jax_enable_x64 is off; set JAX_ENABLE_X64=1 or unset it")
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise InputError(
+            "jaxpricer needs 64-bit numbers, but jax_enable_x64 is off; set JAX_ENABLE_X64=1 or unset it, or build "
+            "and price inside `with jax.enable_x64(True):`"
+        )

@@ -1,7 +1,7 @@
 """The names by which files refer to classes."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from importlib import metadata
 from typing import TypeVar
 
@@ -13,14 +13,17 @@ Entry = TypeVar("Entry", bound=type)
 class Registry(Mapping[str, Entry]):
     """Classes enter as they are defined. Those of installed `jaxpricer.plugins` are defined on the first look-up."""
 
-    def __init__(self, what: str) -> None:
+    def __init__(self, what: str, shared_names: Collection[str] = ()) -> None:
+        """A user's class may take one of the `shared_names` from the library's."""
         self._what = what
+        self._shared_names = shared_names
         self._classes: dict[str, Entry] = {}
 
     def add(self, name: str, cls: Entry) -> None:
         """A class may be defined again, as in a notebook, but may not take the name of another module's."""
         holder = self._classes.get(name, cls)
-        if holder.__module__ != cls.__module__:
+        gives_way = name in self._shared_names and holder.__module__.startswith("jaxpricer.")
+        if holder.__module__ != cls.__module__ and not gives_way:
             raise InputError(f"the {self._what} {name!r} of {cls.__name__} belongs to {holder.__name__} already")
         self._classes[name] = cls
 

@@ -17,6 +17,7 @@ Values: TypeAlias = np.ndarray | Array
 """Numbers that are kept in NumPy while they are concrete, and are JAX's under a transformation."""
 
 FilePath: TypeAlias = str | os.PathLike[str]
+Tree = TypeVar("Tree")
 
 if TYPE_CHECKING:
     Given = TypeVar("Given")
@@ -53,3 +54,8 @@ def namespace(*trees: object) -> ModuleType:
 def nan_where(failed: Values | np.bool_ | bool) -> Array:
     """A factor of NaN or 1. Multiplying by it spoils the derivatives too, which selecting NaN would leave at 0."""
     return namespace(failed).where(failed, np.nan, 1.0)
+
+
+def without_gradient(values: Tree) -> Tree:
+    """As `lax.stop_gradient`, but concrete values stay in NumPy."""
+    return jax.lax.stop_gradient(values) if is_traced(values) else values

@@ -13,6 +13,8 @@ from jaxpricer.products import Payoff
 
 RATE_TOLERANCE = 1e-8
 """The default for swaptions and rate caps, as a share of the notional."""
+LOGNORMAL_TOLERANCE = 1e-8
+"""The default for quantos and options on two lognormal indices, as a share of the larger of spot and strike."""
 GRID_TOLERANCE = 5e-5
 """The default on a grid, as a share of the larger of spot and strike; or for a swaption, of the notional."""
 GRID_TOLERANCE_FOR_CASH = 2e-4
@@ -91,8 +93,13 @@ def retry_misses(results: SomeResults, retry: Callable[[np.ndarray], SomeResults
     if not len(chosen):
         return
     retried = retry(chosen)
-    had_failed = results.status[chosen] != Status.OK.value
-    is_closer = retried.error < np.nan_to_num(results.error[chosen], nan=np.inf)
-    is_better = np.where(retried.status == Status.OK.value, had_failed | is_closer, had_failed & is_closer)
+    is_kept = is_better(retried, type(results)(*(field[..., chosen] for field in results)))
     for old, new in zip(results, retried, strict=True):
-        np.asarray(old)[..., chosen[is_better]] = new[..., is_better]
+        np.asarray(old)[..., chosen[is_kept]] = new[..., is_kept]
+
+
+def is_better(retried: Results, first: Results) -> Array:
+    xp = namespace(retried, first)
+    had_failed = first.status != Status.OK.value
+    is_closer = retried.error < xp.nan_to_num(first.error, nan=np.inf)
+    return xp.where(retried.status == Status.OK.value, had_failed | is_closer, had_failed & is_closer)

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.core.types import Values, namespace, without_gradient
 from jaxpricer.engines.accuracy import if_ok, meets, status_of
 from jaxpricer.engines.book import LegValues
 from jaxpricer.models import Model
@@ -24,7 +24,7 @@ def with_base(legs: Legs, model: Model) -> Legs:
     """A base that defaults to spot is a term of the trade, so it stays when spot moves."""
     if legs.base is not None:
         return legs
-    spot = lax.stop_gradient(model.spot_or_one) if is_traced(model.spot_or_one) else model.spot_or_one
+    spot = without_gradient(model.spot_or_one)
     return legs._replace(base=spot * namespace(spot).ones(legs.expiry.shape))
 
 
@@ -39,12 +39,18 @@ def tolerance_scales(payoff: Payoff, tilt: int, legs: Legs, spot: Values | float
     return size * xp.maximum(ratio, legs.strike)
 
 
+def to_delivery(model: Model, legs: Legs) -> Array | float:
+    """The log of the forward that is delivered, over that of the index at the expiry."""
+    if legs.spot_date is None or legs.payment is None:
+        return 0.0
+    return model.log_carry(legs.payment) - model.log_carry(legs.expiry) - model.log_carry(legs.spot_date)
+
+
 def unit_and_log_moneyness(model: Model, legs: Legs) -> tuple[Array, Array]:
     """As `LegValues` has them, for legs with a base and one date."""
     xp = namespace(model, legs)
     paid = legs.expiry if legs.payment is None else legs.payment
-    log_growth = model.log_growth(paid) - (0.0 if legs.spot_date is None else model.log_growth(legs.spot_date))
-    forward = xp.exp(log_growth) * model.spot_or_one / legs.base
+    forward = xp.exp(model.log_growth(legs.expiry) + to_delivery(model, legs)) * model.spot_or_one / legs.base
     unit = legs.weight * xp.exp(model.domestic.log_discount(paid)) * forward
     return unit, xp.log(xp.maximum(legs.strike, 1e-300) / forward)
 

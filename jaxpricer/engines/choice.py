@@ -14,13 +14,18 @@ from jaxpricer.engines.fourier.settings import Fourier
 from jaxpricer.engines.gaussian.engine import GaussianEngine
 from jaxpricer.engines.grid.engine import GridEngine
 from jaxpricer.engines.grid.settings import Grid
+from jaxpricer.engines.log_returns.engine import LogReturnsEngine
+from jaxpricer.engines.lognormal.engine import LognormalEngine
 from jaxpricer.engines.methods import METHOD_NAMES, Method
 from jaxpricer.engines.simulation.engine import SimulationEngine
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.models import Model
+from jaxpricer.models.cross_asset import CrossAsset
 from jaxpricer.models.gaussian import FactorModel
-from jaxpricer.models.hybrid.model import NO_TRANSFORM, Hybrid
+from jaxpricer.models.hybrid.model import Hybrid
+from jaxpricer.models.model import why_no_transform
 from jaxpricer.products import Contract, Payoff, Product
+from jaxpricer.products.assets import OnAssets
 
 
 def engines_for(request: Request, method: Method | Fourier) -> list[Engine]:
@@ -31,21 +36,29 @@ def engines_for(request: Request, method: Method | Fourier) -> list[Engine]:
     def exact_prices(model: Model, product: Product) -> Array:
         return FourierEngine(Request(model, None, request.in_batch), "auto").value(product, Extras.NOTHING).price
 
+    mean_prices = LogReturnsEngine(request).control_prices
+    if isinstance(request.model, CrossAsset):  # for a trade that no one hybrid holds
+        if isinstance(method, MonteCarlo) or method == "mc":
+            settings = method if isinstance(method, MonteCarlo) else MonteCarlo()
+            return [SimulationEngine(request, settings, exact_prices, mean_prices)]
+        return [LognormalEngine(request), SimulationEngine(request, None, exact_prices, mean_prices)]
     rates = GaussianEngine(request)
     if isinstance(method, MonteCarlo):
-        return [rates, SimulationEngine(request, method, exact_prices)]
+        return [rates, SimulationEngine(request, method, exact_prices, mean_prices)]
     if method == "mc":
-        return [rates, SimulationEngine(request, MonteCarlo(), exact_prices)]
+        return [rates, SimulationEngine(request, MonteCarlo(), exact_prices, mean_prices)]
     if isinstance(method, Grid):
         return [rates, GridEngine(request, method)]
     if method == "grid":
         return [rates, GridEngine(request, Grid())]
-    for_contracts = [GridEngine(request, None), SimulationEngine(request, None, exact_prices)]
-    if not request.model.is_levered:
-        return [FourierEngine(request, method), rates, ClosedFormEngine(request), *for_contracts]
+    for_contracts = [GridEngine(request, None), SimulationEngine(request, None, exact_prices, mean_prices)]
+    if (reason := why_no_transform(request.model)) is None:
+        exact = ClosedFormEngine(request), LogReturnsEngine(request)
+        return [FourierEngine(request, method), rates, *exact, *for_contracts]
     if method == "auto":
-        return [rates, _CurvesAlone(request), *for_contracts]
-    raise InputError(NO_TRANSFORM)
+        has_true_forwards = why_no_transform(request.model.without_leverage()) is None
+        return [rates, *([_CurvesAlone(request)] if has_true_forwards else []), *for_contracts]
+    raise InputError(reason)
 
 
 def assign(engines: list[Engine], product: Product) -> Iterator[tuple[Engine, np.ndarray | None]]:
@@ -71,6 +84,10 @@ def refusal(model: Model, kind: type[Product], is_simulated: bool) -> str | None
         kind: The product's class.
         is_simulated: Whether the method, or the model's lack of a transform, has every trade on the index simulated.
     """
+    if isinstance(model, CrossAsset):
+        return None
+    if kind is OnAssets or kind.underlying_counts[0] > 1:
+        return "it names its indices, so it needs a model of several; `jaxpricer join` makes one"
     if kind.payoff is Payoff.RATES:
         if model.has_gaussian_rates:
             return None
@@ -87,7 +104,7 @@ def refusal(model: Model, kind: type[Product], is_simulated: bool) -> str | None
 
 
 class _CurvesAlone(FourierEngine):
-    """Zero-coupon swaps on a levered model, whose value is the same without the leverage."""
+    """Forwards and zero-coupon swaps on a levered model, whose value is the same without the leverage."""
 
     def __init__(self, request: Request) -> None:
         super().__init__(request._replace(model=request.model.without_leverage()), "auto")
@@ -96,4 +113,4 @@ class _CurvesAlone(FourierEngine):
         if product.payoff is not Payoff.SWAP:
             return False
         legs = Book.of(product).legs
-        return legs.start is None and legs.payment is None
+        return not legs.has_two_dates

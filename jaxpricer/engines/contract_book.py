@@ -12,6 +12,7 @@ from jaxpricer.core.types import Values, namespace
 from jaxpricer.engines.accuracy import Valuation, if_ok, meets, status_of
 from jaxpricer.engines.engine import Request
 from jaxpricer.products import Contract, Product
+from jaxpricer.products.product import Expanded
 
 SomeProduct = TypeVar("SomeProduct", bound=Product)
 Tree = TypeVar("Tree")
@@ -20,6 +21,8 @@ Tree = TypeVar("Tree")
 def flattened(product: SomeProduct) -> SomeProduct:
     """With one entry for each trade in every field."""
     shape = product.shape
+    if isinstance(product, Expanded):
+        return product.reshaped((math.prod(shape),))
     return jax.tree.map(lambda leaf: namespace(leaf).broadcast_to(leaf, shape).reshape(-1), product)
 
 

@@ -18,6 +18,7 @@ Progress = Callable[[str], None]
 
 ENGINE_NAMES = ("fourier", "gaussian", "closed_form", "grid", "simulation")
 """As tables show them. A `Valuation`'s column `engine` has their numbers."""
+REPLICAS = 8
 
 
 class Extras(enum.Enum):
@@ -28,10 +29,16 @@ class Extras(enum.Enum):
     FIRST_ORDER_GREEKS = enum.auto()
     """An engine may then leave gamma, vanna and volga NaN."""
     GREEKS = enum.auto()
+    SCATTER = enum.auto()
+    """The first-order Greeks, and how far those in the parameters stray on each of `REPLICAS` shares of the paths."""
 
     @property
     def has_greeks(self) -> bool:
-        return self in (Extras.FIRST_ORDER_GREEKS, Extras.GREEKS)
+        return self in (Extras.FIRST_ORDER_GREEKS, Extras.GREEKS, Extras.SCATTER)
+
+
+def scatter_columns(parameter: str) -> list[str]:
+    return [f"d_{parameter}_scatter_{replica}" for replica in range(REPLICAS)]
 
 
 class Request(NamedTuple):

@@ -3,7 +3,8 @@
 from jaxpricer.core.errors import InputError
 from jaxpricer.core.types import Values, is_traced
 from jaxpricer.models import Model
-from jaxpricer.models.hybrid import Hybrid
+from jaxpricer.models.cross_asset import CrossAsset
+from jaxpricer.models.leverage import Leverage
 from jaxpricer.models.names import check_single
 
 MOST_PATHS = 2**30
@@ -27,9 +28,10 @@ def check_within(what: str, count: float, most: float, remedy: str) -> None:
 
 
 def check_model(model: Model) -> None:
-    if isinstance(model, Hybrid) and model.leverage is not None:
-        values = max(map(len, model.leverage.values)) * len(model.leverage.values)
-        check_within("values of the leverage", values, MOST_LEVERAGE_VALUES, "give it fewer slices or levels")
+    for part in model.indices.values() if isinstance(model, CrossAsset) else [model]:
+        if isinstance(leverage := getattr(part, "leverage", None), Leverage):
+            values = max(map(len, leverage.values)) * len(leverage.values)
+            check_within("values of the leverage", values, MOST_LEVERAGE_VALUES, "give it fewer slices or levels")
     check_single(model)
 
 

@@ -8,20 +8,28 @@ import json
 import re
 import tomllib
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 
 from jaxpricer.core.errors import InputError, unknown
 from jaxpricer.core.fields import Field, fields_of
+from jaxpricer.core.named import Named
 from jaxpricer.core.node import Node, SomeNode
+from jaxpricer.core.notices import notify
 from jaxpricer.core.piecewise import Piecewise
 from jaxpricer.core.types import FilePath
+from jaxpricer.files import series
 from jaxpricer.files.tables import encoding
+from jaxpricer.market.conventions import SwapConventions
+from jaxpricer.market.dates import DAYS_IN_A_YEAR
 from jaxpricer.models import Model
 from jaxpricer.models.correlation import Correlation
+from jaxpricer.models.cross_asset import CrossAsset, Index
 from jaxpricer.models.gaussian import GaussianRates
 from jaxpricer.models.hybrid import Hybrid
+from jaxpricer.models.rates import Rates
 from jaxpricer.models.volatility import Volatility
 from jaxpricer.runtime import write_text
 
@@ -85,11 +93,40 @@ def load_completed(path: FilePath, complete: Callable[[Document], Document]) -> 
     """As `load_model`, with the chance to fill in what the file leaves out."""
     text = encoding.decode(encoding.read_bytes(path, _MAX_BYTES), path).text
     try:
-        return from_document(complete(tomllib.loads(text)))
+        return from_document(complete(_with_tables(tomllib.loads(text), Path(path).parent)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: is not valid TOML: {error}") from None
     except _ErrorAtKey as error:
         raise InputError(f"{path}{_locate(text, error.key)}: {error}") from None
+
+
+def _with_tables(document: Document, folder: Path) -> Document:
+    """Fixings and holidays may be in tables of their own, which are named from the model file's folder."""
+    conventions = document.get("conventions")
+    for index in indices.values() if isinstance(indices := document.get("indices"), dict) else ():
+        if isinstance(index, dict):
+            _with_tables({"valuation_date": document.get("valuation_date", "9999")} | index, folder)
+    for name, part in conventions.items() if isinstance(conventions, dict) else ():
+        for key in ("holidays", "fixings"):
+            if isinstance(part, dict) and isinstance(file := part.get(key), str):
+                try:
+                    part[key] = (
+                        series.read_holidays(folder / file) if key == "holidays" else _fixings(folder / file, document)
+                    )
+                except InputError as error:
+                    raise _ErrorAtKey(f"conventions.{name}.{key}", error) from None
+    return document
+
+
+def _fixings(path: Path, document: Document) -> dict[str, float]:
+    """A table that was saved later has months that were not yet published. The spot shows which was the latest."""
+    fixings = series.read_monthly_fixings(path)
+    this_month = str(document.get("valuation_date", "9999"))[:7]
+    past = [month for month in fixings if month < this_month] or list(fixings)
+    latest = max([month for month in past if fixings[month] == document.get("spot")] or past)
+    if latest < max(fixings):
+        notify(f"{path}: the fixings after {latest} are left out, as not yet published on the valuation date")
+    return {month: value for month, value in fixings.items() if month <= latest}
 
 
 def from_document(document: Mapping[str, object]) -> Model:
@@ -104,7 +141,56 @@ def from_document(document: Mapping[str, object]) -> Model:
     if isinstance(date := fields.get("valuation_date"), str) and re.fullmatch(r"\d{4}-\d\d-\d\d", date):
         with contextlib.suppress(ValueError):  # the model then names it
             fields["valuation_date"] = datetime.date.fromisoformat(date)
+    if kind == Hybrid.kind and isinstance(dividends := fields.get("dividends"), Mapping):
+        fields["dividends"] = _dividends_in_years(dict(dividends), fields.get("valuation_date"))
+    if issubclass(Model.kinds[kind], CrossAsset):
+        fields |= _named_parts(fields)
     return _build(Model.kinds[kind], fields, "")
+
+
+def _named_parts(fields: Document) -> Document:
+    """A cross-asset model's rates, indices and conventions."""
+    built: Document = {}
+    for key, cls in ("rates", Rates), ("indices", Index), ("conventions", SwapConventions):
+        if not isinstance(tables := fields.get(key), Mapping):
+            continue
+        parts = {}
+        for name, table in tables.items():
+            if isinstance(table, Mapping) and isinstance(dividends := table.get("dividends"), Mapping):
+                try:
+                    table = {**table, "dividends": _dividends_in_years(dict(dividends), fields.get("valuation_date"))}
+                except _ErrorAtKey as error:
+                    raise _ErrorAtKey(f"{key}.{name}.{error.key}", f"{key}.{name}.{error}") from None
+            parts[name] = _build(cls, table, f"{key}.{name}")
+        built[key] = parts
+    return built
+
+
+def _dividends_in_years(table: Document, today: object) -> Document | None:
+    """From their dates, if they have those. None if all have been paid."""
+    key = "dates" if "dates" in table else "times"
+    given = table.get(key)
+    if key == "times" and not (isinstance(given, list) and any(isinstance(day, datetime.date | str) for day in given)):
+        return table
+    place = f"dividends.{key}"
+    if "dates" in table and "times" in table:
+        raise _ErrorAtKey(place, "dividends has both dates and times; keep one")
+    if type(today) is not datetime.date:
+        raise _ErrorAtKey(place, f"{place} needs the model's valuation_date")
+    try:
+        days = [datetime.date.fromisoformat(str(day)) for day in table.pop(key)]  # type: ignore[attr-defined]
+    except (TypeError, ValueError):
+        raise _ErrorAtKey(place, f"{place} is {given!r}, but must be a list of dates such as 2030-06-17") from None
+    due = [n for n, day in enumerate(days) if day > today]
+    if len(due) < len(days):
+        notify(f"{len(days) - len(due)} of the dividends went ex on or before the valuation date, and are left out")
+    for name, values in table.items():
+        if isinstance(values, list) and len(values) != len(days):
+            raise _ErrorAtKey(
+                f"dividends.{name}", f"dividends.{name} must have one value for each of {len(days)} dates"
+            )
+    kept = {name: [each[n] for n in due] if isinstance(each, list) else each for name, each in table.items()}
+    return kept | {"times": [(days[n] - today).days / DAYS_IN_A_YEAR for n in due]} if due else None
 
 
 def _build(cls: type[SomeNode], table: object, path: str) -> SomeNode:
@@ -128,6 +214,8 @@ def _build(cls: type[SomeNode], table: object, path: str) -> SomeNode:
 
 
 def _build_field(field: Field, value: object, path: str) -> object:
+    if value is None:
+        return None
     if field.part_type is Volatility:
         return _build_volatility(value, path)
     if field.part_type is not None and not field.is_list:
@@ -197,6 +285,8 @@ def model_text(model: Model) -> str:
     for name, value in _entries(model).items():
         if not isinstance(value, Node):
             lines.append(f"{name} = {_literal(value)}")
+        elif isinstance(value, Named):
+            tables += [line for own, part in value.items() for line in ("", f"[{name}.{own}]", *_assignments(part))]
         elif assignments := _assignments(value):
             tables += ["", f"[{name}]", *assignments]
     text = "\n".join([*lines, *tables, ""])

@@ -8,8 +8,9 @@ import polars as pl
 from jaxpricer.core.status import Status
 from jaxpricer.engines.accuracy import Valuation
 from jaxpricer.engines.engine import ENGINE_NAMES, Extras
-from jaxpricer.files.trades import Trades
+from jaxpricer.files.trade_book import Trades
 from jaxpricer.products import Contract
+from jaxpricer.products.assets import OnAssets
 from jaxpricer.runtime import beside_compilation
 from jaxpricer.verbs import Pricer
 
@@ -22,7 +23,7 @@ _MESSAGES = pl.Series([None if status is Status.OK else status.message for statu
 def has_noise(pricer: Pricer, trades: Trades, extras: Extras) -> bool:
     """Whether any trade may have Greeks with errors, or an estimate of its steps' bias."""
     simulates_greeks = pricer.simulates and extras is Extras.GREEKS
-    return simulates_greeks or any(isinstance(product, Contract) for _, product in trades.products)
+    return simulates_greeks or any(isinstance(OnAssets.of(product).product, Contract) for _, product in trades.products)
 
 
 def compute(pricer: Pricer, trades: Trades, extras: Extras, with_noise: bool | None = None) -> pl.DataFrame:

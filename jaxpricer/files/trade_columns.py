@@ -23,6 +23,7 @@ SYNONYMS = {
 }
 """Header keys for each term, the best first. Any other term goes by its own name."""
 
+_ID_KEYS = ("id", "tradeid", "trade", "name")
 _SHORT_TYPES = {"c": "call", "p": "put", "calls": "call", "puts": "put"}
 
 
@@ -48,3 +49,11 @@ def trade_types(table: Table, column: int, known: Sequence[str] | None = None) -
         return np.zeros(0, np.int16)
     by_cell = {cell: places.get(squeezed(cell), -1) for cell in text.unique()}
     return text.replace_strict(by_cell, return_dtype=pl.Int16).to_numpy()
+
+
+def names_of_trades(table: Table) -> list[str]:
+    """Their ids, if each has its own; or else their lines."""
+    column = table.find(_ID_KEYS)
+    if column is not None and table.text(column).is_unique().all() and (table.text(column) != "").all():
+        return table.text(column).to_list()
+    return [f"line {line}" for line in table.lines]

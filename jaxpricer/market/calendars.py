@@ -1,14 +1,14 @@
 """Business days, months and day counts, on NumPy arrays of dates."""
 
+import datetime
 import functools
-import itertools
-import warnings
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxpricer.core.errors import InputError
+from jaxpricer.core.notices import notify
+from jaxpricer.market.settlement import WEEKENDS, holidays_of
 
 ROLLS: dict[str, Literal["following", "modifiedfollowing", "preceding", "modifiedpreceding"] | None] = {
     "following": "following",
@@ -17,55 +17,64 @@ ROLLS: dict[str, Literal["following", "modifiedfollowing", "preceding", "modifie
     "modified preceding": "modifiedpreceding",
     "unadjusted": None,
 }
-WEEKENDS = "weekends"
-"""The calendar that has no holidays."""
-_YEARS = range(1990, 2101)  # `holidays` knows no later ones
-_MARKETS = {"TARGET": "XECB"}
-_REGIONS = {"GB": "ENG", "UK": "ENG"}  # where a country's market keeps one region's holidays
+
+
+class Calendar(NamedTuple):
+    names: tuple[str, ...]
+    own_holidays: tuple[datetime.date, ...] = ()
+
+    @classmethod
+    def of(cls, joined: str, own_holidays: tuple[datetime.date, ...] = ()) -> "Calendar":
+        """From names that are joined by `+`, such as `USD`, `TARGET`, `CH-ZH` or `XNYS`."""
+        return cls(tuple(name.strip() for name in joined.split("+") if name.strip().lower() != WEEKENDS), own_holidays)
+
+    def business_days(self, dates: np.ndarray) -> np.busdaycalendar:
+        """With a notice if they cannot be relied on for these dates."""
+        days, last_years = _business_days(self)
+        for name in self.names:
+            if not holidays_of(name).is_for_settlement:
+                notify(
+                    f"the calendar {name} has the holidays package's days, and is not known to be a settlement "
+                    "calendar; check its dates, or list your own as holidays in the conventions"
+                )
+        for name, year in last_years.items():
+            if dates.size and dates.max() >= np.datetime64(f"{year + 1}-01-01"):
+                notify(f"the holidays of {name} end with {year}, but dates go beyond that, where it has only weekends")
+        return days
 
 
 @functools.cache
-def business_days(calendar: str) -> np.busdaycalendar:
-    """Names of the `holidays` package, such as `US`, `CH-ZH` or `XNYS`, or `TARGET`; joined by `+`."""
-    names = [name.strip() for name in calendar.split("+") if name.strip().lower() != WEEKENDS]
-    return np.busdaycalendar(holidays=[day for name in names for day in _holidays(name)])
+def _business_days(calendar: Calendar) -> tuple[np.busdaycalendar, dict[str, int]]:
+    """With the last year of each list of holidays."""
+    lists = {name: holidays_of(name).days for name in calendar.names}
+    lists["your own list"] = list(calendar.own_holidays)
+    days = np.array([day for each in lists.values() for day in each], "datetime64[D]")
+    return np.busdaycalendar(holidays=days), {name: max(each).year for name, each in lists.items() if each}
 
 
-def _holidays(name: str) -> list[np.datetime64]:
-    import holidays
-
-    code, _, region = _MARKETS.get(name.upper(), name.upper()).partition("-")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of years that a lunar calendar does not reach
-            place = holidays.country_holidays(code, subdiv=region or _REGIONS.get(code))
-            by_kind = {
-                kind: dict(holidays.country_holidays(code, subdiv=place.subdiv, years=_YEARS, categories=kind))
-                for kind in ("public", "bank", "government")
-                if kind in place.supported_categories
-            }
-    except (NotImplementedError, TypeError, AttributeError):
-        raise InputError(
-            f"calendar names {name!r}, but must be {WEEKENDS}, TARGET, or a country or market of the holidays package, "
-            "such as US, GB, JP or XNYS; join several with +"
-        ) from None
-    if place.weekend != {5, 6}:
-        raise InputError(f"calendar names {name!r}, whose weekend is not Saturday and Sunday; only such are known")
-    # A government also closes its offices for a day by decree, when markets stay open.
-    by_government = by_kind.pop("government", {})
-    yearly = tuple(label for day, label in by_government.items() if day.year == _YEARS[-1])
-    days = [day for day, label in by_government.items() if label.startswith(yearly)]
-    return [np.datetime64(day) for day in itertools.chain(days, *by_kind.values())]
+def _known_days(calendar: Calendar | str, dates: np.ndarray) -> np.busdaycalendar:
+    return (Calendar.of(calendar) if isinstance(calendar, str) else calendar).business_days(np.asarray(dates))
 
 
-def rolled(dates: np.ndarray, roll: str, calendar: str) -> np.ndarray:
+def rolled(dates: np.ndarray, roll: str, calendar: Calendar | str) -> np.ndarray:
     direction = ROLLS[roll]
-    return dates if direction is None else np.busday_offset(dates, 0, direction, busdaycal=business_days(calendar))
+    return dates if direction is None else np.busday_offset(dates, 0, direction, busdaycal=_known_days(calendar, dates))
 
 
-def add_business_days(dates: np.ndarray, days: int, calendar: str) -> np.ndarray:
+def add_business_days(dates: np.ndarray, days: np.ndarray | int, calendar: Calendar | str) -> np.ndarray:
     """From a holiday, the first business day on the way counts as one."""
-    return np.busday_offset(dates, days, "preceding" if days > 0 else "following", busdaycal=business_days(calendar))
+    known = _known_days(calendar, dates)
+    later, earlier = (np.busday_offset(dates, days, roll, busdaycal=known) for roll in ("preceding", "following"))
+    return np.where(days > 0, later, earlier)
+
+
+def ends_its_month(dates: np.ndarray, calendar: Calendar) -> np.ndarray:
+    """Whether no business day is left in the month after each."""
+    return month_of(add_business_days(dates, 1, calendar)) != month_of(dates)
+
+
+def month_end(dates: np.ndarray) -> np.ndarray:
+    return first_day(month_of(dates) + 1) - 1
 
 
 def month_of(dates: np.ndarray) -> np.ndarray:

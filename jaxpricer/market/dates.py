@@ -16,6 +16,7 @@ LONGEST = 200.0
 DAYS_IN_A_YEAR = 365
 
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?)\s*(d(?:ays?)?|w(?:ks?|eeks?)?|m(?:os?|ths?|onths?)?|y(?:rs?|ears?)?)\s*")
+_NAMED_TENORS = {"on": 1.0, "tn": 2.0, "sn": 3.0, "sw": 7.0}  # overnight, tomorrow-next, spot-next and spot-week
 _MONTHS = "january february march april may june july august september october november december".split()
 _TIME_OF_DAY = re.compile(r"[t ]\s*\d\d?:\d\d.*$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W*")
@@ -42,7 +43,11 @@ class When(NamedTuple):
         return cls(0 * days, days, np.zeros(days.shape, bool))
 
     @classmethod
-    def read(cls, name: str, given: object, today: datetime.date) -> Self:
+    def of_months(cls, months: np.ndarray) -> Self:
+        return cls(months, 0 * months, np.ones(months.shape, bool))
+
+    @classmethod
+    def read(cls, name: str, given: object, today: datetime.date | None) -> Self:
         """From dates, and from text that is a tenor or has the year first."""
 
         def read_one(text: str) -> tuple[int, int, bool]:
@@ -50,6 +55,8 @@ class When(NamedTuple):
                 return *tenor, True
             if not re.match(r"\d{4}-", text) or (date := parse_date(text, None)) is None:
                 raise InputError(f"{name} is {text!r}, but must be a date such as 2030-06-17 or a tenor such as 18M")
+            if today is None:
+                raise InputError(f"{name} is the date {text}, so the model needs a valuation_date")
             return 0, (date - today).days, False
 
         texts = np.asarray(given, object)
@@ -99,8 +106,8 @@ def parse_months_and_days(text: str) -> tuple[int, int] | None:
 
 def _tenor_terms(text: str) -> list[tuple[float, str]] | None:
     tenor = text.strip().lower()
-    if tenor in ("on", "o/n"):
-        return [(1.0, "d")]
+    if (days := _NAMED_TENORS.get(tenor.replace("/", ""))) is not None:
+        return [(days, "d")]
     terms = _TENOR.findall(tenor)
     if not terms or _TENOR.sub("", tenor) not in ("", "-"):
         return None

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpricer.core.types import Values
@@ -56,6 +57,10 @@ class Dynamics(abc.ABC, Generic[State]):
     def observe(self, state: State, time: Array) -> Observation:
         """What the state means at `time`."""
 
+    def on_arrival(self, state: State, time: Array) -> State:
+        """The state after anything that happens on a knot, such as a dividend. By default nothing does."""
+        return state
+
     def least_steps(self, time: Array) -> Array | float:
         """How many steps a year the scheme needs near `time`. By default any number will do."""
         return 0.0
@@ -75,3 +80,68 @@ class Dynamics(abc.ABC, Generic[State]):
     def likelihood_ratio(self, state: State) -> Array | float:
         """The weight of each such path. By default it is 1."""
         return 1.0
+
+
+@kernel_result
+class Economy(NamedTuple):
+    """Everything by its name, with the paths along the last axis."""
+
+    indices: dict[str, Array]
+    volatilities: dict[str, Array]
+    yields: dict[str, Array]
+    """Continuously compounded zero rates, with a row for each tenor."""
+
+
+class IndexMove(NamedTuple):
+    """One time step of an index's log, after any jump with which it began."""
+
+    log_before: Array
+    log_after: Array
+    variance: Array
+
+
+class GaussianDynamics(Dynamics[State]):
+    """Steps under Gaussian rates, whose state gives every bond."""
+
+    payouts: Values = np.zeros(0)
+    """The times of any dividends."""
+
+    @abc.abstractmethod
+    def log_discount(self, state: State, time: Array) -> Array:
+        """The log of the reciprocal of the bank account."""
+
+    @abc.abstractmethod
+    def economy(self, state: State, time: Array, tenors: Array) -> Economy: ...
+
+
+class MarketDynamics(GaussianDynamics[State]):
+    """All that a contract is shown of the paths."""
+
+    @abc.abstractmethod
+    def log_index(self, state: State, time: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def bond(self, side: str, state: State, time: Array, maturity: Array) -> Array:
+        """That side's zero-coupon bond, with the paths along a new last axis."""
+
+    @abc.abstractmethod
+    def index_move(self, before: State, after: State, time: Array, dt: Array) -> IndexMove: ...
+
+    @abc.abstractmethod
+    def rate_factors(self, state: State) -> Array:
+        """A row for each, the domestic ones first."""
+
+    @abc.abstractmethod
+    def other_states(self, state: State, time: Array) -> list[Array]:
+        """Beside the index and the factors, those on which a trade's value depends."""
+
+    @abc.abstractmethod
+    def with_index_shifted(self, state: State, log_shifts: Array) -> State: ...
+
+    @abc.abstractmethod
+    def index_per_value(self, state: State, time: Array) -> Array:
+        """The index over today's value of its delivery at that time. Discounted, its true mean is 1."""
+
+    def weighted_indices(self, state: State, time: Array) -> Array | None:
+        """A row for each, where a trade is on several."""
+        return None

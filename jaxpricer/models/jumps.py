@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.core.fields import Search, number
-from jaxpricer.core.node import Node
+from jaxpricer.core.node import Node, with_fields
 from jaxpricer.core.piecewise import Piecewise, value_at
 from jaxpricer.core.ranges import NON_NEGATIVE
 from jaxpricer.core.types import ArrayLike
@@ -76,6 +76,12 @@ class Jumps(Node):
         """That of the index, for a year, which makes up for their mean."""
         intensity, mean, stdev = (value_at(each, time) for each in (self.intensity, self.mean, self.stdev))
         return -intensity * jnp.expm1(mean + stdev**2 / 2)
+
+    def draw_as_foreign(self, time: Array, dt: Array, normals: Array, least_intensity: float) -> Draw:
+        """As `draw`, under the foreign bank account, where a jump is likelier by what it does to the index."""
+        intensity, mean, stdev = (value_at(each, time) for each in (self.intensity, self.mean, self.stdev))
+        tilted = with_fields(self, intensity=intensity * jnp.exp(mean + stdev**2 / 2), mean=mean + stdev**2)
+        return tilted.draw(time, dt, normals, least_intensity)._replace(drift=self.drift(time) * dt)
 
     def draw(self, time: Array, dt: Array, normals: Array, least_intensity: float) -> Draw:
         """Over one step, from two normals. The weight carries the derivative in the intensity."""

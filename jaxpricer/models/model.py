@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import datetime
-from typing import ClassVar, Self
+from typing import ClassVar, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,12 +15,15 @@ from jaxpricer.core.fields import Field, fields_of, number, part, static
 from jaxpricer.core.node import Node, in_range, with_fields
 from jaxpricer.core.ranges import POSITIVE, as_numbers
 from jaxpricer.core.registry import Registry
-from jaxpricer.core.types import ArrayLike, Numbers, Values
+from jaxpricer.core.types import ArrayLike, Numbers, Values, namespace
 from jaxpricer.market.conventions import Conventions
+from jaxpricer.models.dividends import Dividends
 from jaxpricer.models.dynamics import Dynamics
 from jaxpricer.models.rates import Currency, Rates
 from jaxpricer.models.transform import Dates, Resolution, Solver, Transform
 from jaxpricer.models.volatility import SmileSummary, Variance, Volatility
+
+SomeModel = TypeVar("SomeModel", bound="Model")
 
 
 class Model(Node):
@@ -98,7 +101,7 @@ class Model(Node):
         return jnp.exp(self.foreign.log_discount(as_numbers("time", time), self.domestic))
 
     def forward(self, time: ArrayLike) -> Array:
-        """The forward index, `spot * foreign_discount / discount`.
+        """The forward index, `spot * foreign_discount / discount`, less what any dividends take.
 
         Args:
             time: Years from today.
@@ -185,17 +188,82 @@ class Model(Node):
         """The same model, with a volatility that does not depend on the index's level."""
         return self
 
-    def log_growth(self, time: Values) -> Array:
-        """The log of the forward over spot. It compiles nothing for concrete values."""
+    def log_carry(self, time: Values) -> Array:
+        """The log of the growth that the curves give the index. It compiles nothing for concrete values."""
         return self.foreign.log_discount(time, self.domestic) - self.domestic.log_discount(time)
+
+    def log_growth(self, time: Values) -> Array:
+        """The log of the forward over spot: the carry, less the dividends."""
+        dividends = dividends_of(self)
+        if dividends is None:
+            return self.log_carry(time)
+        paid = dividends.total(dividends.present_values(self.log_carry), time) / self.spot
+        return self.log_carry(time) + dividends.log_kept(time) + namespace(paid).log1p(-paid)
 
     def is_valid(self) -> Values | np.bool_:
         """The constructors' checks, for traced values."""
-        return in_range(self) & (self.correlation_pivots() > 0).all()
+        is_valid = in_range(self) & (self.correlation_pivots() > 0).all()
+        if (dividends := dividends_of(self)) is None:
+            return is_valid
+        return is_valid & (dividends.present_values(self.log_carry).sum(-1) < self.spot)
 
     def undated(self) -> Self:
         """The valuation date and the conventions have no part in the numerics, and must not cause a compilation."""
         return self if self.valuation_date is None else with_fields(self, valuation_date=None, conventions=None)
+
+    # What a model of several indices answers otherwise.
+
+    def _after(self, elapsed: Values | float) -> Self:
+        dividends = dividends_of(self)
+        return self if dividends is None else with_fields(self, dividends=dividends.after(elapsed))
+
+    def _with_curves_shifted(self, domestic: Values | float, foreign: Values | float) -> Self:
+        return with_fields(self, domestic=self.domestic.shifted(domestic), foreign=self.foreign.shifted(foreign))
+
+    def _of_own_index(self) -> Model:
+        """The model of the index in which delta and vega are taken."""
+        return self
+
+    def _spot_name(self) -> str:
+        return "spot"
+
+
+def dividends_of(model: Model) -> Dividends | None:
+    found = getattr(model, "dividends", None)
+    return found if isinstance(found, Dividends) else None
+
+
+def escrowed_dividends(model: Model) -> Dividends | None:
+    """If it has any cash in escrow."""
+    found = dividends_of(model)
+    return found if found is not None and found.are_escrowed else None
+
+
+def random_spot(model: Model) -> Array | float:
+    """The part of the spot that has the volatility."""
+    dividends = escrowed_dividends(model)
+    return model.spot_or_one if dividends is None else model.spot - dividends.present_values(model.log_carry).sum(-1)
+
+
+def after_time(model: SomeModel, elapsed: Values | float) -> SomeModel:
+    """When so much has passed: its dividends come nearer, and all else stays put in time to maturity."""
+    return model._after(elapsed)
+
+
+def why_no_transform(model: Model) -> str | None:
+    """If the index's options have no Fourier price."""
+    if model._of_own_index() is not model:
+        cause = "several indices"
+    elif model.is_levered:
+        cause = "a leverage, whose volatility depends on the index's level"
+    elif (dividends := dividends_of(model)) is not None and dividends.drop_the_spot:
+        cause = "cash dividends of the kind 'spot', unlike 'escrowed' ones"
+    else:
+        return None
+    return (
+        f"the model has {cause}, so it has no characteristic function for a Fourier method; use the method 'auto', "
+        "'grid' or 'mc'"
+    )
 
 
 def _holds_numbers(model: Model, field: Field) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,15 +11,14 @@ from jax import Array
 
 from jaxpricer.core.errors import InputError, unknown
 from jaxpricer.core.fields import CORRELATION_SEARCH, Field, Role, Search, fields_of
+from jaxpricer.core.named import Named
 from jaxpricer.core.node import Node, SomeNode, with_fields
 from jaxpricer.core.piecewise import Piecewise
 from jaxpricer.core.ranges import CORRELATION, Range, as_numbers
 from jaxpricer.core.types import ArrayLike, is_traced, namespace
 from jaxpricer.models.correlation import Correlation
 from jaxpricer.models.gaussian import FactorModel
-from jaxpricer.models.model import Model
-
-SomeModel = TypeVar("SomeModel", bound=Model)
+from jaxpricer.models.model import Model, SomeModel
 
 
 class Parameter(NamedTuple):
@@ -75,6 +74,9 @@ def with_parameters(model: SomeModel, values: Mapping[str, ArrayLike]) -> SomeMo
         >>> jp.with_parameters(model, {"volatility.sigma": 0.3}).volatility
         Constant(sigma=0.3)
     """
+    if not values:
+        model.check()
+        return model
     model, names = resolve_names(model, list(values))
     if len(set(names)) < len(names):
         raise InputError(f"{max(names, key=names.count)} is given twice")
@@ -106,6 +108,13 @@ def describe_parameters(model: Model) -> dict[str, Parameter]:
     if not any(isinstance(parameter.value, jax.core.Tracer) for parameter in found.values()):
         vars(model)["_described"] = dict(found)
     return found
+
+
+def names_in_whole(model: SomeModel, part_of: Callable[[SomeModel], Model]) -> dict[str, str]:
+    """What a model calls each number of another that is made from its parts, found by numbering them."""
+    names = list(parameters(model))
+    numbered = with_unchecked_parameters(model, {name: np.float64(n) for n, name in enumerate(names, 1)})
+    return {own: names[round(float(n)) - 1] for own, n in parameters(part_of(numbered)).items() if n}
 
 
 def check_single(model: Model) -> None:
@@ -144,7 +153,7 @@ def _make_explicit(model: SomeModel, name: str) -> tuple[SomeModel, str]:
     return with_fields(model, correlation=widened), name
 
 
-def _visit(node: SomeNode, prefix: str, visitor: _Visitor) -> SomeNode:
+def _visit(node: SomeNode, prefix: str, visitor: _Visitor, factor_prefix: str = "") -> SomeNode:
     """A copy of `node`, unchecked, with each number replaced by what the visitor makes of it."""
     changes: dict[str, object] = {}
     for field in fields_of(node):
@@ -154,10 +163,14 @@ def _visit(node: SomeNode, prefix: str, visitor: _Visitor) -> SomeNode:
             changes[field.name] = _visit_correlations(value, visitor)
         elif isinstance(value, Piecewise):
             changes[field.name] = with_fields(value, values=_visit_list(f"{name}.values", value.values, field, visitor))
+        elif isinstance(value, Named):
+            parts = tuple(_visit(part, f"{name}.{own}.", visitor, f"{own}_") for own, part in value.items())
+            changes[field.name] = with_fields(value, parts=parts)
         elif isinstance(value, Node):
             changes[field.name] = _visit(value, f"{name}.", visitor)
-        elif field.part_type is not None and field.is_list:  # the factors, by their side's initial
-            changes[field.name] = tuple(_visit(item, f"{name[0]}{n}.", visitor) for n, item in enumerate(value, 1))
+        elif field.part_type is not None and field.is_list:  # the factors, by their rates' name or their side's initial
+            initial = factor_prefix or name[0]
+            changes[field.name] = tuple(_visit(item, f"{initial}{n}.", visitor) for n, item in enumerate(value, 1))
         elif field.allowed is None or value is None or field.role in (Role.TIME, Role.KNOT):
             continue
         elif field.is_table:

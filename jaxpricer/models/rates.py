@@ -69,7 +69,7 @@ class Rates(Curve):
 
 
 class SwapFlows(NamedTuple):
-    """Today's values of a swap's legs, as holdings of the bonds for its dates, which lie along the last axis."""
+    """Today's values of a swap's legs, as holdings of bonds along the last axis, in the order of `Currency.swap`."""
 
     floating: Array
     fixed: Array
@@ -94,15 +94,31 @@ class Currency(NamedTuple):
     correlation: Values
     """Of the factors."""
 
-    def swap(self, dates: Values, accruals: Values) -> SwapFlows:
-        """A floating coupon is worth a bond for its start, grown at the spread, less one for its end."""
-        xp = namespace(self, dates, accruals)
+    def swap(self, dates: Values, accruals: Values, floating: Values | None = None) -> SwapFlows:
+        """A floating coupon is worth a bond for its start, grown at the spread, less one for its end.
+
+        The bonds are those for the dates. A floating leg with periods of its own, as in `SwapOptions`, adds two for
+        each: what is lent and what is paid back, both carried to the payment. The convexity of that is left out.
+        """
+        xp = namespace(self, dates, accruals, floating)
         bonds = xp.exp(self.rates.log_discount(dates, self.nominal))
         spread = 0.0 if self.rates.projection_spread is None else self.rates.projection_spread
         none = xp.zeros_like(dates[..., :1])
-        starting = xp.concatenate([xp.exp(spread * xp.diff(dates, axis=-1)), none], -1)
-        ending = xp.concatenate([none, xp.ones_like(accruals)], -1)
-        return SwapFlows(bonds * (starting - ending), bonds * xp.concatenate([none, accruals], -1))
+        fixed = bonds * xp.concatenate([none, accruals], -1)
+        if floating is None:
+            starting = xp.concatenate([xp.exp(spread * xp.diff(dates, axis=-1)), none], -1)
+            return SwapFlows(bonds * (starting - xp.concatenate([none, xp.ones_like(accruals)], -1)), fixed)
+        start, end, payment = xp.moveaxis(self.rates.log_discount(floating, self.nominal), -1, 0)
+        grown = xp.exp(spread * (floating[..., 1] - floating[..., 0]) + start - end + payment)
+        coupons = xp.concatenate([grown, -xp.exp(payment)], -1)
+        return SwapFlows(xp.concatenate([0 * fixed, coupons], -1), xp.concatenate([fixed, 0 * coupons], -1))
+
+    def swap_exposures(self, years: Array, floating_years: Array | None) -> Array:
+        """The `exposures` of one swap's bonds, from the years until its dates and its floating periods."""
+        if floating_years is None:
+            return self.exposures(years)
+        start, end, payment = map(self.exposures, floating_years.T)
+        return jnp.concatenate([self.exposures(years), start - end + payment, payment])
 
     @property
     def reversions(self) -> Array:

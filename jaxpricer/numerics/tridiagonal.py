@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxpricer.numerics import loops
 from jaxpricer.numerics.neighbours import Neighbours
+from jaxpricer.runtime.fusion import materialise
 
 
 class Matrix(NamedTuple):
@@ -16,6 +17,13 @@ class Matrix(NamedTuple):
     below: Array
     diagonal: Array
     above: Array
+
+    @classmethod
+    def along(cls, axis: int, below: Array, diagonal: Array, above: Array) -> Self:
+        """From diagonals that broadcast together, and whose rows lie along this axis."""
+        return materialise(
+            cls._make(jnp.moveaxis(each, axis, 0) for each in jnp.broadcast_arrays(below, diagonal, above))
+        )
 
     def times(self, x: Array) -> Array:
         near = Neighbours.of(x, axes=1)

@@ -15,7 +15,7 @@ from jaxpricer.core.node import with_fields
 from jaxpricer.core.ranges import NON_NEGATIVE, POSITIVE
 from jaxpricer.core.types import Numbers, Values, namespace
 from jaxpricer.products.claims import Claim, GridMarket, Outline
-from jaxpricer.products.contract import Contract, Event, Memory, Move, dates_back_from
+from jaxpricer.products.contract import Contract, Event, Memory, Move, dates_back_from, options_at_expiry
 from jaxpricer.products.market import NEVER, Market
 from jaxpricer.products.options import European
 from jaxpricer.products.product import Conflict
@@ -42,6 +42,17 @@ class Holdings(NamedTuple):
     cash_at_the_hit: Array
     strike: Array
     sign: Array
+
+    def after(self, past: Memory, has_past: Values) -> Holdings:
+        """What is left of a seasoned trade. The rebate of a past hit has been paid."""
+        if not isinstance(past, _Survival):
+            return self
+        untouched = namespace(past, has_past).where(has_past, past.untouched, 1.0)
+        return self._replace(
+            untouched_option=untouched * self.untouched_option,
+            untouched_cash=untouched * self.untouched_cash,
+            cash_at_the_hit=untouched * self.cash_at_the_hit,
+        )
 
 
 def _monitoring_dates(expiry: Values, monitoring: Values) -> Values:
@@ -87,6 +98,9 @@ class _KnockOut(Claim):
 class BarrierContract(Contract):
     """A trade with a barrier on either side, or on both."""
 
+    stepping_terms: ClassVar[tuple[str, ...] | None] = ("lower", "upper")
+    reads_first_fixing: ClassVar[bool] = False
+
     expiry: Numbers = number(POSITIVE, role=Role.TIME)
     lower: Numbers = number(NON_NEGATIVE, default=0.0, role=Role.INDEX_LEVEL)
     upper: Numbers = number(POSITIVE, default=NEVER, role=Role.INDEX_LEVEL)
@@ -105,8 +119,11 @@ class BarrierContract(Contract):
         return _monitoring_dates(self.expiry, self.monitoring)
 
     def claims(self) -> tuple[Claim, ...]:
+        return self._claims_after(None, np.array(False))
+
+    def _claims_after(self, past: Memory, has_past: Values) -> tuple[Claim, ...]:
         """What is paid whatever happens is a second claim, without barriers."""
-        held = self.parts()
+        held = self.parts().after(past, has_past)
         with_barriers = _KnockOut(
             expiry=self.expiry,
             monitoring=self.monitoring,
@@ -146,7 +163,7 @@ class BarrierContract(Contract):
     def start(self, market: Market) -> _Survival:
         is_outside = (market.log_index <= jnp.log(self.lower)) | (market.log_index >= jnp.log(self.upper))
         is_hit = (is_outside & (self.monitoring == 0)).astype(float)
-        return _Survival(1 - is_hit, is_hit)
+        return _Survival(1 - is_hit, is_hit * market.discount)
 
     def on_step(self, move: Move, memory: Memory) -> _Survival:
         assert isinstance(memory, _Survival)
@@ -156,13 +173,36 @@ class BarrierContract(Contract):
     def on_date(self, market: Market, memory: Memory) -> Event:
         assert isinstance(memory, _Survival)
         stays = market.is_above(self.lower) - market.is_above(self.upper)
-        survival = memory.after(jnp.where(self.monitoring > 0, stays, 1.0), market.discount)
+        discount = market.discount if market.lags is None else market.discount * market.bond(market.payment)
+        survival = memory.after(jnp.where(self.monitoring > 0, stays, 1.0), discount)
         holdings = self.parts()
         option = jnp.maximum(holdings.sign * (market.index - holdings.strike), 0)
         pays = option * (holdings.option + holdings.untouched_option * survival.untouched)
         pays += holdings.cash + holdings.untouched_cash * survival.untouched
-        pays += holdings.cash_at_the_hit * survival.at_the_hit / market.discount
+        pays += holdings.cash_at_the_hit * survival.at_the_hit / discount
         return Event(jnp.where(market.is_last, pays, 0.0), survival)
+
+    def _settled(self, memory: Memory) -> Memory:
+        return memory._replace(at_the_hit=0 * memory.at_the_hit) if isinstance(memory, _Survival) else memory
+
+    def _untouched(self, memory: Memory) -> Array | float:
+        return memory.untouched if isinstance(memory, _Survival) else 1.0
+
+    def _pays_after_a_hit(self) -> bool:
+        held = self.parts()
+        return bool(np.any(held.option) or np.any(held.cash)) or not self.has_standard_events()
+
+    def _paid_early(self, memory: Memory) -> Array | float:
+        if not self.has_standard_events():
+            return 0.0
+        assert isinstance(memory, _Survival)
+        return self.parts().cash_at_the_hit * memory.at_the_hit
+
+    def _states(self, memory: Memory) -> list[Array]:
+        return [] if self.has_standard_events() else super()._states(memory)
+
+    def _is_settled(self, memory: Memory) -> Array | bool:
+        return memory.untouched == 0 if self.has_standard_events() and isinstance(memory, _Survival) else False
 
 
 class Barrier(BarrierContract):
@@ -212,10 +252,11 @@ class Barrier(BarrierContract):
         )
 
     def control(self) -> European:
-        dates = self.dates()
-        is_expiry = dates == dates[..., -1:]
-        terms = {"strike": self.strike[..., None], "is_call": self.is_call[..., None]}
-        return European(expiry=dates[..., -1:], notional=is_expiry * 1.0, **terms)
+        return options_at_expiry(self.dates(), self.strike, self.is_call)
+
+    def _largest_payment(self, spot: Values | float) -> Values:
+        xp = namespace(self, spot)
+        return xp.maximum(xp.maximum(self.scale(spot), self.rebate), xp.where(self.upper < NEVER, self.upper, 0.0))
 
     def scale(self, spot: Values | float) -> Values:
         return namespace(spot, self.strike).maximum(spot, self.strike)

@@ -15,7 +15,7 @@ from jaxpricer.core.types import ArrayLike, Values
 from jaxpricer.products.market import NEVER, Market
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class GridMarket(Market):
     """A `Market` with an entry for each node of a grid. Values are those on the date itself, so `discount` is 1.
 
@@ -23,8 +23,6 @@ class GridMarket(Market):
     between two nodes.
     """
 
-    log_growth: Callable[[Array], Array]
-    """The log of today's forward for a time, over spot."""
     change_across_cell: Callable[[Array], Array]
 
     def is_above(self, level: ArrayLike) -> Array:

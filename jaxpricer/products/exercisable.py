@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 from collections.abc import Iterator, Mapping
 from typing import ClassVar, NamedTuple
 
@@ -11,20 +12,13 @@ from jax import Array
 
 from jaxpricer.core.fields import Role, flag, number
 from jaxpricer.core.ranges import NON_NEGATIVE, POSITIVE
-from jaxpricer.core.types import Numbers, Values, is_traced, namespace
+from jaxpricer.core.types import Numbers, Values, namespace
 from jaxpricer.products.claims import Claim, GridMarket, Outline
-from jaxpricer.products.contract import Contract, Event, Memory, dates_back_from
-from jaxpricer.products.market import NEVER, Market
+from jaxpricer.products.contract import Contract, Event, Memory, dates_back_from, few_periods, options_at_expiry
+from jaxpricer.products.market import Market
 from jaxpricer.products.options import European, call_and_put
 from jaxpricer.products.product import Conflict
 from jaxpricer.products.rates import RATE
-from jaxpricer.products.schedule import MAX_PERIODS
-
-_ROUNDING = 1e-9
-
-
-def _few_periods(years: Array, period: Array) -> Conflict:
-    return Conflict(years > MAX_PERIODS * period, "period", f"must give at most {MAX_PERIODS} periods")
 
 
 class _RightOnDates(Claim):
@@ -32,7 +26,7 @@ class _RightOnDates(Claim):
 
     may_jump: ClassVar[bool] = False
 
-    contract: _EarlyExercise | BermudanSwaption
+    contract: _EarlyExercise | RightToEnterASwap
 
     def dates(self) -> Values:
         return self.contract.dates()
@@ -76,9 +70,7 @@ class _EarlyExercise(Contract):
         return Event(at_expiry, exercise=gain, may_exercise=(gain > 0) & ~market.is_last)
 
     def control(self) -> European:
-        dates = self.dates()
-        terms = {"strike": self.strike[..., None], "is_call": self.is_call[..., None]}
-        return European(expiry=dates[..., -1:], notional=(dates == dates[..., -1:]) * 1.0, **terms)
+        return options_at_expiry(self.dates(), self.strike, self.is_call)
 
     def scale(self, spot: Values | float) -> Values:
         return namespace(spot, self.strike).maximum(spot, self.strike)
@@ -101,6 +93,8 @@ class American(_EarlyExercise):
 
     trade_types = call_and_put("american_")
     is_continuous: ClassVar[bool] = True
+    has_implied_vol: ClassVar[bool] = True
+    stepping_terms: ClassVar[tuple[str, ...] | None] = ()
 
     def dates(self) -> Values:
         return self.expiry[..., None]
@@ -126,11 +120,12 @@ class Bermudan(_EarlyExercise):
     """
 
     trade_types = call_and_put("bermudan_")
+    stepping_terms: ClassVar[tuple[str, ...] | None] = ("strike",)
 
     period: Numbers = number(POSITIVE, default=1.0, role=Role.TIME)
 
     def conflicts(self) -> Iterator[Conflict]:
-        yield _few_periods(self.expiry, self.period)
+        yield few_periods(self.expiry, self.period)
 
     def dates(self) -> Values:
         return dates_back_from(self.expiry, self.period)
@@ -139,7 +134,63 @@ class Bermudan(_EarlyExercise):
         return (_RightToTheIndex(contract=self),)
 
 
-class BermudanSwaption(Contract):
+class SwapPeriods(NamedTuple):
+    """A swap that pays the fixed coupons. Periods with no length count for nothing."""
+
+    fixed: Values
+    """A row for each period, with its start, payment and coupon."""
+    floating: Values
+    """The same for the start, end and payment."""
+
+    def value(self, market: Market, first: Array | float = -1.0, shift: Array | float = 0.0) -> Array:
+        """Of the periods that start after `first`. The market's clock is ahead of theirs by `shift`."""
+        fixed_start, payment, coupon = jnp.asarray(self.fixed).T
+        fixed = (coupon * (fixed_start > first)) @ market.bond(payment + shift)
+        start, end, _ = times = jnp.asarray(self.floating).T
+        lent, returned, paid = market.bond(jnp.maximum(times, first) + shift)
+        growth = jnp.exp(market.projection_spread * (end - start))[:, None] * lent / returned
+        return 1.0 * (start > first) @ ((growth - 1) * paid) - fixed
+
+
+class Entered(NamedTuple):
+    """What one trade's exercises lead to."""
+
+    periods: SwapPeriods
+    starts: Values
+    """Of the swap, for each of its dates."""
+    sign: float
+
+
+class RightToEnterASwap(Contract):
+    """On each of its dates but the last, which is the swap's end."""
+
+    needs_index: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _gain(self, market: Market) -> Array:
+        """The value of what is left of the swap."""
+
+    def _entered(self) -> Entered | None:
+        """For one trade. By default its swap is not known, and an exposure takes it to be settled in cash."""
+        return None
+
+    def may_be_exercised(self) -> bool:
+        return True
+
+    def on_date(self, market: Market, memory: Memory) -> Event:
+        gain = self._gain(market)
+        return Event(exercise=gain, may_exercise=(gain > 0) & ~market.is_last)
+
+    def claims(self) -> tuple[Claim, ...]:
+        return (_RightToASwap(contract=self),)
+
+    @classmethod
+    def has_true_claims(cls) -> bool:
+        """They read its own dates and gain, so only other events would make them false."""
+        return cls.keeps_events_of(next(parent for parent in cls.__mro__ if parent.__module__.startswith("jaxpricer.")))
+
+
+class BermudanSwaption(RightToEnterASwap):
     """The right to enter what is left of a `Swaption`'s swap, at the expiry or at the start of any later period.
 
     Args:
@@ -160,7 +211,7 @@ class BermudanSwaption(Contract):
         "bermudan_payer_swaption": {"is_payer": True},
         "bermudan_receiver_swaption": {"is_payer": False},
     }
-    needs_index: ClassVar[bool] = False
+    stepping_terms: ClassVar[tuple[str, ...] | None] = ("strike",)
 
     strike: Numbers = number(RATE)
     expiry: Numbers = number(NON_NEGATIVE, role=Role.TIME)
@@ -169,120 +220,23 @@ class BermudanSwaption(Contract):
     is_payer: Numbers = flag(default=True)
 
     def conflicts(self) -> Iterator[Conflict]:
-        yield _few_periods(self.tenor, self.period)
+        yield few_periods(self.tenor, self.period)
 
     def dates(self) -> Values:
         ends = dates_back_from(self.expiry + self.tenor, self.period, self.expiry)
         return np.concatenate([np.broadcast_to(self.expiry, ends.shape[:-1])[..., None], ends], -1)
 
-    def may_be_exercised(self) -> bool:
-        return True
+    def _entered(self) -> Entered | None:
+        if type(self)._gain is not BermudanSwaption._gain:
+            return None
+        dates = self.dates()
+        starts, ends = dates[:-1], dates[1:]
+        periods = np.stack([starts, ends, self.strike * (ends - starts)], 1), np.stack([starts, ends, ends], 1)
+        return Entered(SwapPeriods(*periods), dates, 1.0 if self.is_payer else -1.0)
 
     def _gain(self, market: Market) -> Array:
-        """The value of what is left of the swap."""
         dates = jnp.maximum(market.dates, market.time)
         bonds = market.bond(dates)
         lengths = jnp.diff(dates)
         swap = jnp.exp(market.projection_spread * lengths) @ bonds[:-1] - (1 + self.strike * lengths) @ bonds[1:]
         return jnp.where(self.is_payer, swap, -swap)
-
-    def on_date(self, market: Market, memory: Memory) -> Event:
-        gain = self._gain(market)
-        return Event(exercise=gain, may_exercise=(gain > 0) & ~market.is_last)
-
-    def claims(self) -> tuple[Claim, ...]:
-        return (_RightToASwap(contract=self),)
-
-
-class _Note(NamedTuple):
-    earned: Array
-    """The coupons so far, whatever the target."""
-    within_target: Array
-    within_barrier: Array
-    floating: Array
-    """The coupon that is due next."""
-    since: Array
-
-
-class PowerReverseDual(Contract):
-    """A PRDC swap. Each period it pays its length times `gearing (I / strike - 1)+`, less the domestic floating rate.
-
-    It ends after the coupon at which the index is above `upper`, or the coupons reach `target`, or their payer cancels.
-    Periods roll back from the expiry, so a short one comes first. The note is this swap plus its notional.
-
-    Args:
-        strike: In the unit of the spot.
-        expiry: Years from today.
-        gearing: A rate: 0.1 is 10%.
-        period: In years.
-        cap: The highest rate of a coupon. By default there is none, nor any of the next three.
-        upper: The barrier, in the unit of the spot.
-        target: For the coupons' sum, as a share of the notional. The last is cut to meet it.
-        callable_from: The years from which the coupons' payer may cancel, after each coupon.
-        notional: In domestic currency; negative to pay the coupons.
-
-    Examples:
-        >>> import jaxpricer as jp
-        >>> jp.PowerReverseDual(strike=80.0, expiry=30.0, gearing=0.1, callable_from=[1.0, 5.0]).shape
-        (2,)
-    """
-
-    trade_types: ClassVar[Mapping[str, Mapping[str, bool]]] = {"prdc": {}}
-    holder_exercises: ClassVar[bool] = False
-
-    strike: Numbers = number(POSITIVE, role=Role.INDEX_LEVEL)
-    expiry: Numbers = number(POSITIVE, role=Role.TIME)
-    gearing: Numbers = number(NON_NEGATIVE)
-    period: Numbers = number(POSITIVE, default=1.0, role=Role.TIME)
-    cap: Numbers = number(NON_NEGATIVE, default=NEVER)
-    upper: Numbers = number(POSITIVE, default=NEVER, role=Role.INDEX_LEVEL)
-    target: Numbers = number(POSITIVE, default=NEVER)
-    callable_from: Numbers = number(NON_NEGATIVE, default=NEVER, role=Role.TIME)
-
-    def conflicts(self) -> Iterator[Conflict]:
-        yield _few_periods(self.expiry, self.period)
-        is_late = (self.callable_from > self.expiry) & (self.callable_from < NEVER)
-        yield Conflict(is_late, "callable_from", "must not be after the expiry")
-
-    def dates(self) -> Values:
-        return dates_back_from(self.expiry, self.period)
-
-    def may_be_exercised(self) -> bool:
-        return is_traced(self.callable_from) or bool(np.any(self.callable_from < self.expiry))
-
-    def start(self, market: Market) -> _Note:
-        one = jnp.ones_like(market.discount)
-        return _Note(0 * one, one, one, market.floating_coupon(market.next_date), since=market.time)
-
-    def on_date(self, market: Market, memory: Memory) -> Event:
-        assert isinstance(memory, _Note)
-        rate = jnp.minimum(self.gearing * jnp.maximum(market.index / self.strike - 1, 0), self.cap)
-        earned = memory.earned + rate * (market.time - memory.since)
-        coupon = jnp.minimum(earned, self.target) - jnp.minimum(memory.earned, self.target)
-        note = _Note(
-            earned,
-            within_target=1 - market.reaches(earned, self.target - _ROUNDING),
-            within_barrier=memory.within_barrier * (1 - market.is_above(self.upper)),
-            floating=market.floating_coupon(market.next_date),
-            since=market.time,
-        )
-        is_callable = (market.time >= self.callable_from - _ROUNDING) & ~market.is_last
-        return Event(
-            pays=memory.within_barrier * (coupon - memory.within_target * memory.floating),
-            memory=note,
-            exercise=0.0,
-            may_exercise=is_callable & (self.chance_running(note) > 0),
-            regressors=(jnp.where(self.target < NEVER, earned, 0.0),),
-        )
-
-    def chance_running(self, memory: Memory) -> Array:
-        assert isinstance(memory, _Note)
-        return memory.within_barrier * memory.within_target
-
-    def scale(self, spot: Values | float) -> float:
-        return 1.0
-
-    def control(self) -> European:
-        dates = self.dates()
-        amounts = (self.gearing / self.strike)[..., None] * np.diff(dates, prepend=0.0)
-        return European(strike=self.strike[..., None], expiry=dates, notional=amounts)

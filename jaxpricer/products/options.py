@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import ClassVar
 
+import numpy as np
+
 from jaxpricer.core.fields import Role, flag, number
 from jaxpricer.core.ranges import NON_NEGATIVE
 from jaxpricer.core.types import Numbers
@@ -61,6 +63,32 @@ class Digital(OnIndex):
 
     payoff: ClassVar[Payoff] = Payoff.DIGITAL
     trade_types = call_and_put("digital_")
+
+
+class Forward(Product):
+    """Pays `I(expiry) - strike` at its expiry, in domestic currency.
+
+    Args:
+        strike: In the unit of the spot.
+        expiry: Years from today.
+        notional: In units of the index; negative for a sale.
+
+    Examples:
+        >>> import jaxpricer as jp
+        >>> model = jp.Hybrid(spot=100.0, volatility=jp.Constant(sigma=0.2), domestic=jp.Rates(rate=0.0))
+        >>> round(float(jp.price(model, jp.Forward(strike=90.0, expiry=1.0))), 10)
+        10.0
+    """
+
+    payoff: ClassVar[Payoff] = Payoff.SWAP
+    trade_types: ClassVar[Mapping[str, Mapping[str, bool]]] = {"forward": {}}
+
+    strike: Numbers = number(NON_NEGATIVE, role=Role.INDEX_LEVEL)
+    expiry: Numbers = number(NON_NEGATIVE, role=Role.TIME)
+
+    def legs(self) -> Legs:
+        is_purchase = np.ones(np.shape(self.expiry), bool)
+        return Legs.single(expiry=self.expiry, strike=self.strike, is_call=is_purchase, weight=self.notional, base=1.0)
 
 
 class _OnGrowth(Dated):

@@ -17,6 +17,13 @@ from jaxpricer.core.node import Node
 from jaxpricer.core.registry import Registry
 from jaxpricer.core.types import ArrayLike, Numbers, Values, is_traced, namespace
 
+# Programs that were written before these types existed may define their own under the same names.
+_SHARED_TYPES = (
+    "forward payer_swap receiver_swap asian_call asian_put geometric_asian_call geometric_asian_put variance_swap "
+    "volatility_swap tarf_buy tarf_sell accumulator autocall cliquet worst_of_call worst_of_put best_of_call "
+    "best_of_put basket_call basket_put spread_call spread_put"
+).split()
+
 
 class Payoff(enum.StrEnum):
     """What each leg pays, given its gain `sign * (I(expiry) / reference - strike)`."""
@@ -107,7 +114,12 @@ class Product(Node):
     """Whether that is multiplied by the reference."""
     trade_types: ClassVar[Mapping[str, Mapping[str, bool]]] = {}
     """Its names in the `type` column, each with the flags that it sets."""
-    by_trade_type: ClassVar[Registry[type[Product]]] = Registry("type of trade")
+    stepping_terms: ClassVar[tuple[str, ...] | None] = ()
+    """Those that may be a list, with a value for each period. None is for all but the notional and the times."""
+    underlying_counts: ClassVar[range] = range(1, 2)
+    """How many indices it may be on. Only a `Contract` may be on several."""
+    _takes_negative_weights: ClassVar[bool] = False
+    by_trade_type: ClassVar[Registry[type[Product]]] = Registry("type of trade", _SHARED_TYPES)
     """Every product, by those names."""
 
     notional: Numbers = number(default=1.0)
@@ -159,3 +171,21 @@ class Product(Node):
         for conflict in self.conflicts():
             valid = valid & ~conflict.where
         return valid
+
+
+class Expanded(Product):
+    """Trades whose terms have been checked. Every array has their shape in front, and then any axes of its own."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.notional)
+
+    def aligned(self) -> Self:
+        return self
+
+    def is_valid(self) -> Values | np.bool_:
+        return np.True_
+
+    def reshaped(self, shape: tuple[int, ...]) -> Self:
+        rank = len(self.shape)
+        return jax.tree.map(lambda leaf: namespace(leaf).reshape(leaf, (*shape, *np.shape(leaf)[rank:])), self)

@@ -7,7 +7,6 @@ import threading
 import time
 import weakref
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Generic, ParamSpec, TypeVar
 
 import jax
@@ -18,7 +17,7 @@ from jax.extend.backend import register_backend_cache
 from jax.tree_util import PyTreeDef
 
 from jaxpricer.core.knots import ranked_knots
-from jaxpricer.runtime import devices
+from jaxpricer.runtime import beside, devices
 from jaxpricer.runtime.effort import Work
 from jaxpricer.runtime.programs import ArrayType, Definition, Program, Signature
 
@@ -55,11 +54,7 @@ class Kernel(Generic[Arguments, Result]):
         threads = min(len(calls), devices.cores())
         if threads == 1 or devices.platform() != "cpu" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return [call() for call in prepared]
-        pool = ThreadPoolExecutor(threads)
-        try:
-            return list(pool.map(lambda call: jax.block_until_ready(call()), prepared))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        return beside.on_all_cores([lambda call=call: jax.block_until_ready(call()) for call in prepared], threads)  # type: ignore[misc]
 
     def trace_ahead(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> None:
         """For a call that may yet be needed: all that comes before compiling, if its code is to be quick."""

@@ -24,8 +24,8 @@ class WorkSizes(NamedTuple):
     """And on those of more."""
 
 
-CPU_SIZES = WorkSizes(paths_at_once=1, pde_rows=(1,), traced_pde_rows=4, grid_lanes=16, wide_grid_lanes=1)
-"""Small enough to stay in a core's cache."""
+CPU_SIZES = WorkSizes(paths_at_once=1, pde_rows=(1,), traced_pde_rows=4, grid_lanes=32, wide_grid_lanes=1)
+"""Small enough to stay in a core's cache. LLVM unrolls a loop over 16 lanes, and then leaves it scalar."""
 ACCELERATOR_SIZES = WorkSizes(
     paths_at_once=2**17, pde_rows=(4, 16, 64), traced_pde_rows=64, grid_lanes=512, wide_grid_lanes=64
 )

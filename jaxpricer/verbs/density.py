@@ -13,6 +13,8 @@ from jaxpricer.core.types import ArrayLike, is_traced
 from jaxpricer.engines import Method
 from jaxpricer.engines.fourier.density import cosine_series, density_tile
 from jaxpricer.models import Model
+from jaxpricer.models.cross_asset import require_one_index
+from jaxpricer.models.model import why_no_transform
 from jaxpricer.products import Digital
 from jaxpricer.runtime.compiling import as_jax_arrays
 from jaxpricer.verbs.pricer import Pricer, require_ok
@@ -45,8 +47,10 @@ def density(
     strike = as_numbers("level", level, POSITIVE)
     puts = Digital(strike=strike, expiry=as_numbers("expiry", expiry, POSITIVE), is_call=False)
     pricer = Pricer(model, method, tolerance)
+    require_one_index(pricer.model, "a density")
     if pricer.simulates:
-        lacking = ", which a model with a leverage does not have" if pricer.model.is_levered else ""
+        lacking = ", which a model with a leverage or with 'spot' dividends does not have"
+        lacking *= why_no_transform(pricer.model) is not None
         raise InputError(f"a density needs a Fourier method{lacking}; for a histogram, use simulate")
     run = pricer.fourier.run(density_tile, puts, smooth=True)
     result = run.book.summary(run.results())

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
-from jaxpricer.core.types import ArrayLike
+from jaxpricer.core.status import status_words
+from jaxpricer.core.types import ArrayLike, is_traced
 from jaxpricer.engines import Method
 from jaxpricer.engines.bumps import NAMED_GREEKS
 from jaxpricer.engines.engine import Extras
@@ -15,7 +18,11 @@ from jaxpricer.models.names import parameters
 from jaxpricer.models.rates import Rates
 from jaxpricer.products import Product
 from jaxpricer.runtime.compiling import as_jax_arrays
+from jaxpricer.runtime.display import as_html
 from jaxpricer.verbs.pricer import Pricer
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 class Greeks(NamedTuple):
@@ -56,6 +63,31 @@ class Greeks(NamedTuple):
     rho_domestic: Array
     rho_foreign: Array
     parameters: dict[str, Array]
+
+    def to_frame(self) -> pl.DataFrame:
+        """As a table.
+
+        Returns:
+            A row for each trade, flattened, with the columns of `jaxpricer greeks`.
+        """
+        import polars as pl
+
+        named = {name: getattr(self, name) for name in ("price", "status", *NAMED_GREEKS)}
+        columns = named | {f"d_{name}": values for name, values in self.parameters.items()}
+        columns["status"] = status_words(self.status)
+        return pl.DataFrame({name: np.ravel(values) for name, values in columns.items()}, nan_to_null=True)
+
+    def __repr__(self) -> str:
+        def brief(values: Array) -> str:
+            if is_traced(values) or not isinstance(values, jax.Array | np.ndarray):
+                return repr(values)
+            return np.array2string(np.ravel(values), precision=5, threshold=4, edgeitems=2)
+
+        lines = [f"    {name}={brief(getattr(self, name))},\n" for name in ("price", "status", *NAMED_GREEKS)]
+        return f"Greeks(\n{''.join(lines)}    parameters=<{len(self.parameters)} by name>,\n)"
+
+    def _repr_html_(self) -> str:
+        return as_html("Greeks", self.to_frame())
 
 
 def greeks(

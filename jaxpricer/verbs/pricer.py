@@ -1,5 +1,6 @@
 """A model with a method and a tolerance: checked once, and then sent to its engine for each product."""
 
+import math
 from typing import NamedTuple, cast
 
 import jax
@@ -11,17 +12,24 @@ from jaxpricer.core.ranges import POSITIVE, as_numbers, check_double_precision
 from jaxpricer.core.status import Status, status_words
 from jaxpricer.core.types import ArrayLike, is_traced
 from jaxpricer.engines import Book, Fourier, LegValues, Method, choice
-from jaxpricer.engines.accuracy import Valuation
+from jaxpricer.engines.accuracy import ROUGH_VOL_TOLERANCE, Valuation
 from jaxpricer.engines.bumps import greek_names
 from jaxpricer.engines.contract_book import flattened, joined, take
-from jaxpricer.engines.engine import ENGINE_NAMES, Engine, Extras, Progress, Request
+from jaxpricer.engines.engine import ENGINE_NAMES, Engine, Extras, Progress, Request, scatter_columns
+from jaxpricer.engines.flat_vol import FlatVol
 from jaxpricer.engines.fourier.engine import FourierEngine
+from jaxpricer.engines.grid.implied import implied_vols
 from jaxpricer.engines.simulation.engine import check_differentiable
 from jaxpricer.models import Model
+from jaxpricer.models.cross_asset import CrossAsset, TradeView
 from jaxpricer.models.gaussian import GaussianRates
+from jaxpricer.models.hybrid import Hybrid
+from jaxpricer.models.names import parameters
 from jaxpricer.models.rates import Rates
-from jaxpricer.products import Product
+from jaxpricer.products import Contract, Product
+from jaxpricer.products.dated.dispatch import check_valuation_date
 from jaxpricer.runtime.compiling import as_jax_arrays
+from jaxpricer.verbs.routing import Router
 
 
 class Evaluation(NamedTuple):
@@ -91,7 +99,14 @@ class Pricer:
         """`Request` says what the last three arguments do."""
         self.model = as_model(model)
         self.tolerance = None if tolerance is None else as_numbers("tolerance", tolerance, POSITIVE)
-        self.engines = choice.engines_for(Request(self.model, self.tolerance, in_batch, reversible, progress), method)
+        request = Request(self.model, self.tolerance, in_batch, reversible, progress)
+        self.engines = choice.engines_for(request, method)
+        if isinstance(self.model, CrossAsset) and not isinstance(self.model, TradeView):
+
+            def value_on(part: Model, own: Method | Fourier, product: Product, extras: Extras) -> Valuation:
+                return Pricer(part, own, tolerance, in_batch, reversible, progress).value(product, extras)
+
+            self.engines = [Router(request, method, value_on)]
         self.simulates = type(self.engines[0]) is not FourierEngine
         """Whether options on the index go to a grid or a simulation, by choice or for want of a transform."""
 
@@ -111,7 +126,29 @@ class Pricer:
 
     def value(self, product: Product, extras: Extras = Extras.NOTHING) -> Valuation:
         """With every column that `extras` asks for, whichever engines value the trades."""
-        return self._value(self.engines, product, extras)
+        found = self._value(self.engines, product, extras)
+        has_own_vol = isinstance(product, Contract) and product.has_implied_vol and isinstance(self.model, Hybrid)
+        if extras is Extras.IMPLIED_VOL and has_own_vol:
+            assert isinstance(product, Contract)
+            return found._replace(columns={**found.columns, "implied_vol": self._contract_vols(product, found)})
+        return found
+
+    def _contract_vols(self, product: Contract, found: Valuation) -> Array:
+        """NaN where the prices' errors leave one undetermined."""
+        if is_traced(self.model, product):
+            raise InputError(
+                "the implied volatility of an American option is found by a search, which cannot be traced"
+            )
+        flat = flattened(product)
+        if not math.prod(product.shape) or not flat.has_true_claims() or not flat.claims():
+            return found.columns["implied_vol"]
+        assert isinstance(self.model, Hybrid)
+        with np.errstate(all="ignore"):
+            price, error = (np.ravel(each) / flat.notional for each in (found.price, found.error))
+            guesses = self.model.dynamics("qe").typical_scales(np.asarray(flat.dates())[:, -1] / 2).volatility
+            implied = implied_vols(self.model, flat, price, np.broadcast_to(guesses, price.shape))
+            relative_error = (abs(error) + implied.error) / (implied.vega * implied.vol)
+        return FlatVol._make([implied.vol, relative_error]).if_within(ROUGH_VOL_TOLERANCE).reshape(product.shape)
 
     def _value(self, engines: list[Engine], product: Product, extras: Extras) -> Valuation:
         assigned = self._assigned(engines, product)
@@ -165,6 +202,7 @@ class Pricer:
     def _assigned(self, engines: list[Engine], product: Product) -> list[tuple[Engine, np.ndarray | None]]:
         if not isinstance(product, Product):
             raise InputError(f"the product is a {type(product).__name__}, but must be one such as European")
+        check_valuation_date(self.model, product)
         if reason := choice.refusal(self.model, type(product), self.simulates):
             raise InputError(f"a {type(product).__name__} cannot be priced: {reason}")
         return list(choice.assign(engines, product))
@@ -178,6 +216,8 @@ class Pricer:
         if extras.has_greeks:
             names = self.greek_columns()
             defaults |= dict.fromkeys([*names, *(f"{name}_error" for name in names)], zero)
+        if extras is Extras.SCATTER:
+            defaults |= {column: zero for name in parameters(self.model) for column in scatter_columns(name)}
         return found._replace(columns=defaults | dict(found.columns))
 
 

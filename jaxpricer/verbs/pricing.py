@@ -75,9 +75,11 @@ def implied_vol(
 ) -> Array:
     """Black's volatility of each price: on the index or its ratio, and for a cap one flat volatility.
 
-    For a swaption, or a cap or floor on the interest rate, it is Bachelier's normal volatility instead.
+    For a swaption, or a cap or floor on the interest rate, it is Bachelier's normal volatility instead. For an
+    `American` it is the constant volatility at which the grid gives that price, on the model's curves and dividends.
 
-    An eager call prices far wings along contours, where a cosine series would leave the volatility undetermined.
+    Far wings are priced along contours, where a cosine series would leave the volatility undetermined. Under `jit` or
+    `vmap` that needs a transform in closed form.
 
     Args:
         model: As for `price`.

@@ -13,6 +13,7 @@ from jaxpricer.core.node import with_fields
 from jaxpricer.core.types import ArrayLike
 from jaxpricer.engines import Method
 from jaxpricer.models import Model
+from jaxpricer.models.cross_asset import require_one_index
 from jaxpricer.products import Legs, LimitedPriceIndexSwap, YearOnYearSwap, ZeroCouponSwap
 from jaxpricer.verbs.pricer import Pricer, require_ok
 
@@ -59,6 +60,7 @@ def fair_rate(model: Model, swap: Swap, method: Method = "auto", *, tolerance: A
     """
     if not isinstance(swap, Swap):
         raise InputError(f"the product is a {type(swap).__name__}, but only a swap has a fair rate")
+    require_one_index(model, "a fair rate")
     swap = with_fields(swap, strike=np.zeros(swap.shape), notional=np.float64(1)).aligned()
     book, legs = Pricer(model, method, tolerance).value_legs(swap)
     result = book.summary(legs)

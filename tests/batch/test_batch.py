@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import shutil
@@ -199,7 +200,10 @@ def cluster(tmp_path):
         dask("scheduler", "--port", "0", "--scheduler-file", str(file))
         wait_for(lambda: file.exists() and file.read_text().endswith("}"))
         address = json.loads(file.read_text())["address"]
-        yield address, lambda **options: dask("worker", address, "--nthreads", "1", "--no-nanny", **options)
+        yield (
+            address,
+            lambda *more, **options: dask("worker", address, "--nthreads", "1", "--no-nanny", *more, **options),
+        )
     finally:
         for process in processes:
             process.kill()
@@ -229,3 +233,36 @@ def test_a_worker_with_other_code_is_refused(job, tmp_path, cluster):
     result = run(*job[0], "-o", tmp_path / "out", "--scheduler", address)
     assert (result.exit_code, "install the same version on every machine" in result.stderr) == (2, True)
     assert not list((tmp_path / "out").rglob("*.parquet"))
+
+
+@pytest.mark.slow
+def test_workers_that_are_paused_for_memory_are_reported(job, tmp_path, cluster, monkeypatch):
+    address, start_worker = cluster
+    monkeypatch.setattr("jaxpricer.batch.cluster._LONGEST_PAUSE_SECONDS", 3.0)
+    start_worker("--memory-limit", "20MB")
+    result = run(*job[0], "-o", tmp_path / "out", "--scheduler", address)
+    assert result.exit_code == 2
+    assert "is paused for lack of memory" in result.stderr and "--memory-limit 0" in result.stderr
+
+
+def test_a_file_system_without_locks_is_used(job, tmp_path, monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", no_locks)
+    assert run(*job[0], "-o", tmp_path / "out").exit_code == 0
+    assert_same(tmp_path / "out", job[1])
+
+
+@pytest.mark.slow
+def test_an_exposure_on_a_cluster_is_the_same_as_here(tmp_path, cluster):
+    address, start_worker = cluster
+    start_worker()
+    job = (
+        BLACK,
+        {"bank": jp.on_dates(BLACK, jp.Asian, strike=100.0, start=0.5, expiry=2.0, period=0.5)},
+        [1.0],
+        jp.NettingSet(hazard=0.02),
+    )
+    found = jp.exposure(*job, folder=tmp_path / "exposure", scheduler=address)
+    assert_close(found.profile["epe"], jp.exposure(*job).profile["epe"], rtol=1e-9)

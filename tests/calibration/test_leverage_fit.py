@@ -7,7 +7,7 @@ import peers
 import polars as pl
 import pytest
 from matplotlib.image import imread
-from support import BLACK, HESTON, assert_close, assert_within_errors, run
+from support import BLACK, HESTON, HYBRID, assert_close, assert_within_errors, run
 
 import calibration
 import jaxpricer as jp
@@ -168,3 +168,13 @@ def test_piterbargs_table(tmp_path):
     assert residuals["standard_error_bp"].is_between(0.1, 3).all()
     assert abs(jp.load_model(tmp_path / "model.toml").volatility.rho) <= 0.85
     assert imread(tmp_path / "fit.png").size
+
+
+@pytest.mark.slow
+def test_with_a_rate_factor_the_grid_is_a_control_for_near_expiries():
+    fit = over(HYBRID, SMILE, paths=2**16, smoothness=0.1)
+    assert fit.converged
+    # Without the control, the report's 16,384 paths have errors of about 5 bp.
+    assert_within_errors(fit.errors, fit.model_vol_error, 0.0, cap=2e-4, allowance=5e-5)
+    options = jp.European(strike=STRIKE, expiry=EXPIRY)
+    assert_close(jp.implied_vol(fit.model, options, "grid"), SMILE, atol=4e-4)

@@ -273,7 +273,7 @@ class TestKeyValueMarket:
     )
 
     def test_fx_smiles(self, load):
-        quotes = load(self.FX_LINES, FX)
+        quotes = load(self.FX_LINES, FX, butterfly="smile")
         assert_close(quotes.vol, [0.11, 0.1, 0.1], rtol=1e-12)
         assert_close(quotes.strike, load("Tenor,ATM,25RR,25BF\n1Y,10,-1,0.5", FX).strike, rtol=1e-12)
 

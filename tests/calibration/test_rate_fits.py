@@ -155,7 +155,7 @@ class TestCurves:
         today, before = ql.Date(10, 2, 2025), ql.Settings.instance().evaluationDate
         ql.Settings.instance().evaluationDate = today
         index = ql.OvernightIndex(
-            "test", 0, ql.USDCurrency(), ql.UnitedStates(ql.UnitedStates.Settlement), ql.Actual360()
+            "test", 0, ql.USDCurrency(), ql.UnitedStates(ql.UnitedStates.FederalReserve), ql.Actual360()
         )
         helpers = [
             ql.OISRateHelper(2, ql.Period(tenor), ql.QuoteHandle(ql.SimpleQuote(rate / 100)), index)
@@ -189,7 +189,7 @@ class TestCurves:
             ("expiry,fx_points\n1,200\n", "give --pip"),
             ("expiry,fx_forward\nON,1.0\n", "does not run from the spot date"),
             ("expiry,ois_rate\n1,0.02\n1Y,0.03\n", "two quotes of the domestic curve end at 1 years"),
-            ("expiry,ois_rate\n10,0.01\n11,0.45\n", "no domestic curve reprices the ois_rate"),
+            ("expiry,ois_rate (%)\n10,1\n11,45\n", "no domestic curve reprices the ois_rate"),
             ("expiry,ois_rate\n1,4.2\n", "seems to be in percent"),
             ("expiry,fx_forward,zc_swap_rate\n1,1.1,0.02\n", "both give the foreign curve"),
             (

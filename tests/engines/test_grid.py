@@ -12,10 +12,25 @@ import pytest
 import QuantLib as ql
 import stress_contracts
 import stress_grid
-from support import BLACK, HESTON, HYBRID, assert_close, assert_price, compilations, output, reference, run, write
+from support import (
+    BLACK,
+    HESTON,
+    HYBRID,
+    assert_close,
+    assert_price,
+    assert_within_errors,
+    compilations,
+    output,
+    reference,
+    run,
+    write,
+)
 
 import jaxpricer as jp
 from jaxpricer.core import Role, number
+from jaxpricer.engines.grid.adjoint import step_density
+from jaxpricer.engines.grid.mesh import Stencil
+from jaxpricer.engines.grid.scheme import Operator
 from jaxpricer.files import results, trades
 from jaxpricer.files.model_file import from_document
 from jaxpricer.files.tables import Reading, Table
@@ -109,7 +124,7 @@ def test_bounds_order_and_convexity():
     assert (np.diff(jp.price(BLACK, looks, "grid")) > 0).all()
 
 
-@pytest.mark.parametrize("spot", [74.0, 75.0, 76.0, 100.0])
+@pytest.mark.parametrize("spot", [74.0, 75.0, 75.3, 76.0, 100.0])
 def test_an_americans_greeks_are_within_a_hundredth_of_the_fixed_points_beside_the_boundary(spot):
     model = dataclasses.replace(FIVE_PERCENT, spot=spot)
 
@@ -125,6 +140,47 @@ def test_an_americans_greeks_are_within_a_hundredth_of_the_fixed_points_beside_t
     # Where it is exercised these are 0, and QuantLib's bumps leave noise of 1e-4.
     assert_close([found.vega, found.rho_domestic], expected[2:], rtol=0.01, atol=1e-3)
     assert_close(found.theta, (sooner - later) * 365 / 20, rtol=0.01, atol=1e-5)
+
+
+@slow
+def test_beside_the_boundary_under_heston_the_greeks_errors_are_true():
+    heston = jp.Heston(v0=0.04, kappa=2.5, theta=0.04, sigma=0.66, rho=-0.8)
+    model = dataclasses.replace(FIVE_PERCENT, spot=88.0, volatility=heston)
+    found, errors = jp.greeks_with_errors(model, PUT)
+    # From grids with four times the steps and nodes.
+    assert_within_errors(
+        [found.gamma, found.vega], [errors.gamma, errors.vega], [0.098, 3.35], cap=[0.02, 1.0], scores=2
+    )
+
+
+def test_a_step_of_the_density_is_the_transpose_of_a_step_of_the_value():
+    rng = np.random.default_rng(0)
+    shape = 5, 4, 3
+
+    def stencil(axis, is_full):
+        below, above = rng.uniform(0, 1, (2, *(size if is_full or n == axis else 1 for n, size in enumerate(shape))))
+        np.moveaxis(below, axis, 0)[0] = np.moveaxis(above, axis, 0)[-1] = 0
+        return Stencil(below, above)
+
+    operator = Operator(
+        along=tuple(stencil(axis, axis == 0) for axis in range(3)),
+        discount=rng.uniform(0, 1, (1, 1, 3)),
+        slopes=tuple(stencil(axis, False) for axis in range(3)),
+        covariances=(rng.normal(size=shape), None, rng.normal(size=(1, 4, 1))),
+        jumps=rng.normal(size=(5, 4)),
+        implicitness=np.full((1, 1, 1), 0.3),
+    )
+    values, density = rng.normal(size=(2, *shape))
+    backward = jax.jit(Operator.step)(*jax.tree.map(lambda each: each[..., None], (operator, values)))[..., 0]
+    assert_close((jax.jit(step_density)(operator, density) * values).sum(), (density * backward).sum(), rtol=1e-12)
+
+
+def test_each_trade_of_a_book_that_leaves_tiles_spare_gets_its_own_price():
+    rng = np.random.default_rng(1)
+    strikes, expiries = rng.uniform(80, 120, 40), peers.whole_days(rng.uniform(0.1, 3, 40))
+    found = jp.evaluate(FIVE_PERCENT, jp.American(strike=strikes, expiry=expiries, is_call=False), tolerance=1e-3)
+    expected = [fixed_point(FIVE_PERCENT, strike, expiry) for strike, expiry in zip(strikes, expiries, strict=True)]
+    assert_price(found, expected, cap=0.02)
 
 
 def assert_greeks_agree(found, expected, rtol):
@@ -274,7 +330,7 @@ FOUR_STATES = dataclasses.replace(HYBRID, foreign=HYBRID.domestic)
         (FOUR_STATES, PUT, "from 1 to 3 state variables here, and the model has 4"),
         (BLACK, Capped(strike=100.0, expiry=1.0), "declares no claims"),
         (BLACK, jp.PowerReverseDual(strike=80.0, expiry=5.0, gearing=0.1), "declares no claims"),
-        (BLACK, jp.ForwardStart(strike=1.0, start=1.0, expiry=2.0), "not a call, a put or a digital"),
+        (BLACK, jp.ForwardStart(strike=1.0, start=1.0, expiry=2.0), "not a call, a put, a digital or a forward"),
         (dataclasses.replace(BLACK, volatility=Stepped(**vars(HESTON.volatility))), PUT, "class of your own"),
         (HYBRID, jp.Bermudan(strike=100.0, expiry=50.0, period=0.01), "nodes times steps"),
         (BLACK, dataclasses.replace(PUT, expiry=1e4), "200 years"),

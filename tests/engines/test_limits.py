@@ -71,7 +71,7 @@ def test_a_repeated_date_is_refused():
 
 
 def test_columns_that_a_contract_cannot_honour_are_refused(tmp_path):
-    rows = ["type,expiry,upper,start,fixing", "no_touch,1,120,0.5,", "no_touch,1,120,,104", "no_touch,1,120,,"]
+    rows = ["type,expiry,upper,start,fixing", "no_touch,1,120,1.5,", "no_touch,1,120,,104", "no_touch,1,120,,"]
     files = write(tmp_path / "model.toml", BLACK), write(tmp_path / "trades.csv", "\n".join(rows))
     found = output(run("price", *files))
     assert found["status"].to_list() == ["invalid_trade", "invalid_trade", "ok"]

@@ -75,7 +75,7 @@ class IndexForward(jp.Product):
 class Cliquet(PathProduct):
     """Pays the sum of the periods' returns, each at least `local_floor`."""
 
-    trade_types: ClassVar = {"cliquet": {}}
+    trade_types: ClassVar = {"ratchet": {}}
     local_floor: float = number(default=0.0)
 
     def path_payoff(self, ratios, lengths):

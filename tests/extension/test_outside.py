@@ -59,7 +59,7 @@ def test_a_subclass_of_heston_is_found_and_saved(tmp_path):
 
 
 def test_products_take_their_own_columns(tmp_path):
-    trades = "type,expiry,Delivery price,local_floor\nindex_forward,2Y,95,\ncliquet,3,,-0.1\ncliquet,2,,0"
+    trades = "type,expiry,Delivery price,local_floor\nindex_forward,2Y,95,\nratchet,3,,-0.1\nratchet,2,,0"
     found = priced(tmp_path, IN_PERCENT, trades, "--method", "mc")
     # The years are independent, and each adds its floor and a call.
     floors, years = np.array([-0.1, 0.0]), np.array([3, 2])
@@ -103,3 +103,12 @@ def test_the_command_finds_an_installed_plugin(tmp_path):
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(Path(__file__).parent)])}
     printed = subprocess.check_output([sys.executable, "-m", "jaxpricer", "price", *files], env=environment, text=True)
     assert pl.read_csv(io.StringIO(printed))["price"][0] == pytest.approx(100 - 95 * np.exp(-0.06))
+
+
+def test_a_users_class_keeps_a_type_that_the_library_has_too(monkeypatch):
+    monkeypatch.setitem(jp.Product.by_trade_type._classes, "cliquet", jp.Cliquet)
+
+    class Own(jp.European):
+        trade_types = {"cliquet": {}}  # noqa: RUF012
+
+    assert jp.Product.by_trade_type["cliquet"] is Own

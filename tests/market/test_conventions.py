@@ -40,10 +40,10 @@ def flat(rate):
     ("name", "theirs"),
     [
         ("TARGET", ql.TARGET()),
-        ("US", ql.UnitedStates(ql.UnitedStates.Settlement)),
+        ("US", ql.UnitedStates(ql.UnitedStates.FederalReserve)),
         ("GB", ql.UnitedKingdom()),
         ("JP", ql.Japan()),
-        ("US+TARGET", ql.JointCalendar(ql.TARGET(), ql.UnitedStates(ql.UnitedStates.Settlement))),
+        ("US+TARGET", ql.JointCalendar(ql.TARGET(), ql.UnitedStates(ql.UnitedStates.FederalReserve))),
         ("weekends", ql.WeekendsOnly()),
     ],
 )

@@ -40,7 +40,13 @@ def test_its_signatures_are_typed_and_never_say_any(name):
 
 
 def test_every_product_and_volatility_has_its_line_in_the_contract_suite():
-    files = "verbs/test_contract.py", "engines/test_simulation.py", "engines/test_contracts.py"
+    files = (
+        "verbs/test_contract.py",
+        "engines/test_simulation.py",
+        "engines/test_contracts.py",
+        "engines/test_desk_products.py",
+        "assets/test_joined_models.py",
+    )
     suite = "".join((ROOT / "tests" / file).read_text() for file in files)
     for thing in PUBLIC.values():
         if inspect.isclass(thing) and not inspect.isabstract(thing):

@@ -57,7 +57,7 @@ class Descent:
         return (self.point <= np.log(BOUNDS[0]) + 1e-9) | (self.point >= np.log(BOUNDS[1]) - 1e-9)
 
     def run(self, smiles: Smiles, tell: Callable[[str], None]) -> None:
-        for stage in smiles.stages():
+        for stage in smiles.stages(lambda: self.model_at(self.point)):
             self._settle(smiles, stage, tell)
 
     def _settle(self, smiles: Smiles, stage: Stage, tell: Callable[[str], None]) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calibration.fitting import notices
+from calibration.fitting import assumptions, notices
 from calibration.fitting.leverage.descent import BOUNDS, Descent
 from calibration.fitting.leverage.smiles import Smiles
 from calibration.fitting.result import Fit
@@ -22,9 +22,11 @@ def cautions(quotes: Quotes, descent: Descent, lost: np.ndarray, outliers: np.nd
     if descent.on_bounds().any():
         slices = np.unique(np.searchsorted(descent.knots.edges, np.flatnonzero(descent.on_bounds()), "right") - 1)
         ends = ", ".join(f"{end:.4g}" for end in descent.knots.ends[slices])
+        cause = assumptions.variance_from_rates(descent.unlevered, quotes)
         found.append(
             f"the leverage ended on its bounds of {BOUNDS[0]:g} and {BOUNDS[1]:g} in the slices up to {ends} years, so "
-            "the quotes there ask for more than it can give. Check them for arbitrage, or try a higher smoothness"
+            "the quotes there ask for more than it can give. "
+            + (cause or "Check them for arbitrage, or try a higher smoothness")
         )
     return found
 

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -50,7 +50,8 @@ class Smiles(abc.ABC):
     book: Book
 
     @abc.abstractmethod
-    def stages(self) -> Sequence[Stage]: ...
+    def stages(self, current: Callable[[], Hybrid]) -> Iterable[Stage]:
+        """Each is taken once the one before has settled, when `current` gives the model that it reached."""
 
     @abc.abstractmethod
     def finer(self) -> Self: ...
@@ -75,7 +76,7 @@ class Smiles(abc.ABC):
     def for_risk(self, model: Hybrid) -> tuple[LegValues, Misses, Jacobian]: ...
 
     @abc.abstractmethod
-    def model_gradient(self, model: Hybrid, amounts: np.ndarray) -> dict[str, Array]:
+    def model_gradient(self, model: Hybrid, amounts: np.ndarray, is_rough: bool) -> dict[str, Array]:
         """Of the sum of the time values with these amounts, at fixed moneyness."""
 
     @abc.abstractmethod

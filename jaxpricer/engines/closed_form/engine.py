@@ -14,8 +14,9 @@ from jaxpricer.models import Model
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.models.names import check_single
 from jaxpricer.models.volatility import Constant
-from jaxpricer.products import Product
+from jaxpricer.products import Contract, Product
 from jaxpricer.products.barriers import BarrierContract
+from jaxpricer.products.dated.resolved import ResolvedContract
 
 _SMALLEST_BATCH = 4
 
@@ -26,11 +27,13 @@ class ClosedFormEngine(Engine):
     name = "closed_form"
 
     def supports(self, product: Product) -> bool | np.ndarray:
-        if not isinstance(product, BarrierContract) or not product.has_standard_events():
+        contract = product.contract if isinstance(product, ResolvedContract) and product.is_simple else product
+        if not isinstance(contract, BarrierContract) or not contract.has_standard_events():
             return False
-        if is_traced(product.monitoring) or not _is_black_scholes(self.model) or not math.prod(product.shape):
+        begin = product.timeline.begin if isinstance(product, ResolvedContract) else 0.0
+        if is_traced(contract.monitoring, begin) or not _is_black_scholes(self.model) or not math.prod(product.shape):
             return False
-        return np.broadcast_to(product.monitoring == 0, product.shape)
+        return np.broadcast_to((contract.monitoring == 0) & (begin <= 0), product.shape)
 
     def value(self, product: Product, extras: Extras) -> Valuation:
         model = self.model.undated()
@@ -40,8 +43,7 @@ class ClosedFormEngine(Engine):
         book = ContractBook.of(self.request, product)
         # The book is padded, so that a few compiled sizes serve every one.
         size = max(_SMALLEST_BATCH, 2 ** math.ceil(math.log2(book.size)))
-        padded = take(book.contracts, np.minimum(np.arange(size), book.size - 1))
-        assert isinstance(padded, BarrierContract)
+        padded = take(_barriers(book.contracts), np.minimum(np.arange(size), book.size - 1))
         found = images.prices_and_greeks(model, padded) if extras.has_greeks else images.prices(model, padded)
         columns = {name: namespace(each).asarray(each)[: book.size] for name, each in found.items()}
         price = columns.pop("price")
@@ -49,9 +51,20 @@ class ClosedFormEngine(Engine):
         return book.valuation(price, error, columns)
 
 
+def _barriers(contracts: Contract) -> images.Barriers:
+    if isinstance(contracts, BarrierContract):
+        none = np.zeros(contracts.shape)
+        return images.Barriers(contracts.parts(), contracts.lower, contracts.upper, contracts.expiry, none, none)
+    assert isinstance(contracts, ResolvedContract)
+    plain = _barriers(contracts.contract)
+    fixings, has_past, _ = contracts.timeline.remainder()
+    times = {"expiry": fixings.times[:, -1], "lag": fixings.lags[:, -1], "spot_date": fixings.spot_date}
+    return plain._replace(holdings=plain.holdings.after(contracts.past, has_past), **times)  # type: ignore[arg-type]
+
+
 def _is_black_scholes(model: Model) -> bool:
     """By its structure: one constant volatility, flat curves, and nothing else."""
-    if type(model) is not Hybrid or type(model.volatility) is not Constant or model.leverage is not None:
+    if type(model) is not Hybrid or type(model.volatility) is not Constant or model.leverage or model.dividends:
         return False
     is_flat = model.domestic.rate is not None and model.foreign.rate is not None
     return is_flat and not model.factors and model.jumps is None and not len(knots_of(model))

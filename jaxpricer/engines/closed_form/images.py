@@ -1,20 +1,21 @@
 """Barriers that are watched all the time under Black and Scholes, by the method of images (Kunitomo and Ikeda 1992)."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.core.node import with_fields
-from jaxpricer.engines.bumps import Bumps, SecondOrder, greek_columns
+from jaxpricer.core.types import Values
+from jaxpricer.engines.bumps import Bumps, with_greeks
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.models.volatility import Constant
 from jaxpricer.numerics import quadrature
 from jaxpricer.numerics.normal import ROOT_TWO_PI, mills_ratio
 from jaxpricer.numerics.quadrature import Integral
-from jaxpricer.products.barriers import BarrierContract
+from jaxpricer.products.barriers import Holdings
 from jaxpricer.products.contract import NEVER
 from jaxpricer.runtime import kernel
 
@@ -31,11 +32,23 @@ _SHRINKING_PANELS = np.append(0.0, 4.0 ** np.arange(-11, 1))
 _DEVIATIONS_FROM_THE_DRIFT = np.array([-8.0, -3.0, 0.0, 3.0, 8.0])
 
 
-@kernel(purpose="barriers in closed form")
-def prices(model: Hybrid, trades: BarrierContract) -> dict[str, Array]:
-    """The "price" and "error" of flat trades, for a unit of notional."""
+class Barriers(NamedTuple):
+    """Flat trades."""
 
-    def of_trade(trade: BarrierContract) -> dict[str, Array]:
+    holdings: Holdings
+    lower: Array
+    upper: Array
+    expiry: Array
+    lag: Values
+    """From the expiry to the delivery."""
+    spot_date: Values
+
+
+@kernel(purpose="barriers in closed form")
+def prices(model: Hybrid, trades: Barriers) -> dict[str, Array]:
+    """The "price" and "error", for a unit of notional."""
+
+    def of_trade(trade: Barriers) -> dict[str, Array]:
         price, error = _price(model, trade)
         return {"price": price, "error": error}
 
@@ -43,32 +56,26 @@ def prices(model: Hybrid, trades: BarrierContract) -> dict[str, Array]:
 
 
 @kernel(purpose="barriers in closed form")
-def prices_and_greeks(model: Hybrid, trades: BarrierContract) -> dict[str, Array]:
+def prices_and_greeks(model: Hybrid, trades: Barriers) -> dict[str, Array]:
     """The same, with a column for each Greek."""
 
-    def of_trade(trade: BarrierContract) -> dict[str, Array]:
-        def value(flat: Array) -> Integral:
-            bumps = Bumps.of(flat)
-            return _price(bumps.applied_to(model), with_fields(trade, expiry=trade.expiry - bumps.time))
+    def of_trade(trade: Barriers) -> dict[str, Array]:
+        def value(bumps: Bumps) -> Integral:
+            return _price(bumps.applied_to(model), trade._replace(expiry=trade.expiry - bumps.time))
 
-        directions = np.stack([Bumps.flat(model, spot=1.0), Bumps.flat(model, vol=1.0)])
-        with_gradient = jax.value_and_grad(value, has_aux=True)
-        ((price, error), gradient), hessian = jax.linearize(with_gradient, jnp.asarray(Bumps.flat(model)))
-        (gamma, vanna), (_, volga) = jax.vmap(hessian)(directions)[1] @ directions.T
-        greeks = greek_columns(model, Bumps.of(gradient), SecondOrder(gamma, vanna, volga))
-        return {"price": price, "error": error, **greeks}
+        return with_greeks(value, model, is_reversible=True)
 
     return lax.map(of_trade, trades, batch_size=_AT_ONCE)
 
 
-def _price(model: Hybrid, trade: BarrierContract) -> Integral:
+def _price(model: Hybrid, trade: Barriers) -> Integral:
     assert isinstance(model.volatility, Constant)
     given_vol = jnp.asarray(model.volatility.sigma) * jnp.asarray(model.volatility.multiplier)
     vol = jnp.maximum(given_vol, _LEAST_VOL)
     rate = jnp.asarray(model.domestic.rate)
     carry = rate - jnp.asarray(model.foreign.rate)
     drift = carry - vol**2 / 2
-    holdings = trade.parts()
+    holdings = _as_if_paid_at_expiry(trade, rate, carry)
     levels = trade.lower, trade.upper, holdings.strike
     lower, upper, strike = (jnp.log(jnp.maximum(level, 1 / NEVER) / model.spot) for level in levels)
     paid_from = jnp.where(holdings.sign > 0, strike, -np.inf)
@@ -98,6 +105,20 @@ def _price(model: Hybrid, trade: BarrierContract) -> Integral:
     relative_error = _ROUNDING + (vol - given_vol) * jnp.sqrt(trade.expiry)
     error = relative_error * (option_size + cash) + abs(holdings.cash_at_the_hit * rate) * annuity.error
     return Integral(value, lax.stop_gradient(error))
+
+
+def _as_if_paid_at_expiry(trade: Barriers, rate: Array, carry: Array) -> Holdings:
+    """What is delivered is a fixed multiple of the index."""
+    held = trade.holdings
+    delay = jnp.exp(-rate * trade.lag)
+    growth = jnp.exp(carry * (trade.lag - trade.spot_date))
+    return held._replace(
+        option=delay * growth * held.option,
+        untouched_option=delay * growth * held.untouched_option,
+        cash=delay * held.cash,
+        untouched_cash=delay * held.untouched_cash,
+        strike=held.strike / growth,
+    )
 
 
 def _panel_edges(drift: Array, vol: Array, expiry: Array, barrier_ahead: Array) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 from jax import Array
 
 from jaxpricer.core.status import Status
+from jaxpricer.core.types import is_traced, namespace
 from jaxpricer.engines.accuracy import ROUGH_VOL_TOLERANCE, VOL_TOLERANCE, Valuation
 from jaxpricer.engines.book import Book, LegValues
 from jaxpricer.engines.bumps import NAMED_GREEKS
@@ -15,6 +16,7 @@ from jaxpricer.engines.fourier.greeks import Routes, greek_tile
 from jaxpricer.engines.fourier.run import FourierRun, Result
 from jaxpricer.engines.fourier.settings import Fourier
 from jaxpricer.engines.fourier.tile import value_tile
+from jaxpricer.models.model import escrowed_dividends
 from jaxpricer.models.names import parameters
 from jaxpricer.models.transform import Solver
 from jaxpricer.products import Payoff, Product
@@ -36,7 +38,10 @@ class FourierEngine(Engine):
         return self.model.solver(self.ladder.approximation)
 
     def supports(self, product: Product) -> bool:
-        return product.payoff in (Payoff.OPTION, Payoff.DIGITAL, Payoff.SWAP)
+        if product.payoff not in (Payoff.OPTION, Payoff.DIGITAL, Payoff.SWAP):
+            return False
+        # The ratio of two sums is no function of the random part's growth alone.
+        return escrowed_dividends(self.model) is None or not Book.of(product).legs.has_two_dates
 
     def run(self, function: TileKernel[Result], product: Product, smooth: bool = False) -> FourierRun[Result]:
         request = self.request
@@ -88,12 +93,14 @@ class _Wings:
 
     def flat_vol(self, legs: LegValues) -> FlatVol:
         """It is solved again only if a retry has changed the legs."""
+        if is_traced(legs):
+            return flat_vol(self.book, legs)
         if self.solved is None or not np.array_equal(self.solved[0], legs.error):
             self.solved = legs.error.copy(), flat_vol(self.book, legs)
         return self.solved[1]
 
     def are_loose(self, legs: LegValues) -> np.ndarray:
         is_loose = ~(self.flat_vol(legs).relative_error <= self.threshold)
-        by_leg = np.broadcast_to(is_loose[..., None], self.book.shape).reshape(-1)
+        by_leg = namespace(legs).broadcast_to(is_loose[..., None], self.book.shape).reshape(-1)
         can_improve = legs.error > 1e-9 * abs(legs.unit * legs.time_value)
-        return np.asarray(by_leg & (legs.status == Status.OK.value) & can_improve)
+        return by_leg & (legs.status == Status.OK.value) & can_improve

@@ -19,11 +19,13 @@ from jaxpricer.engines.bumps import NAMED_GREEKS
 from jaxpricer.engines.fourier.settings import choose
 from jaxpricer.engines.fourier.tile import CurveReadings, Job, value_on_curves
 from jaxpricer.models import Model, describe_parameters, with_unchecked_parameters
+from jaxpricer.models.model import after_time, random_spot
 from jaxpricer.models.names import parameters
 from jaxpricer.models.transform import Solver
 from jaxpricer.products import Legs
 from jaxpricer.runtime import Work, kernel, kernel_result
 
+_ROUNDING = 1e-9
 _SMALL_MOVE = 0.01  # of a number's own size
 
 
@@ -36,7 +38,7 @@ class Routes(NamedTuple):
     @classmethod
     def of(cls, model: Model) -> Self:
         described = describe_parameters(model)
-        curves = [name for name, parameter in described.items() if parameter.role is Role.CURVE]
+        curves = [name for name, parameter in described.items() if parameter.role in (Role.CURVE, Role.DIVIDEND)]
         skipped = {"spot", *curves}
         if model.transform_reads_domestic_curve():
             skipped -= {name for name in curves if name.startswith("domestic.")}
@@ -116,9 +118,11 @@ def greek_tile(job: Job, model: Model, legs: Legs, tolerance: Array) -> LegGreek
     is_pending = False if legs.start is None else legs.start[:, None] > 0
     in_start_forward = jnp.where(is_pending, job.claim.tilt * price - derivatives.log_forward, 0.0)
     by_reading = CurveReadings(discount=price, growth=derivatives.log_forward, start_growth=in_start_forward)
+    if curves.escrow is not None:
+        by_reading = by_reading._replace(escrow=_in_escrow(job, model, legs, curves, price, derivatives.log_forward))
     from_curves = _curve_greeks(model, legs, routes, by_reading, derivatives.parameters)
 
-    spot = jnp.nan if model.spot is None else model.spot
+    spot = jnp.nan if model.spot is None else random_spot(model)
     named = {
         "delta": (derivatives.log_forward + in_start_forward) / spot,
         "gamma": jnp.where(is_pending, 0 * price, 2 * derivatives.variance) / spot**2,
@@ -133,6 +137,18 @@ def greek_tile(job: Job, model: Model, legs: Legs, tolerance: Array) -> LegGreek
         named |= dict.fromkeys(("vega", "volga", "vanna"), price * jnp.nan)
     stacked = jnp.stack([named[name] for name in NAMED_GREEKS])
     return LegGreeks(price, found.error, status, stacked, derivatives.parameters, from_curves.parameters)
+
+
+def _in_escrow(job: Job, model: Model, legs: Legs, curves: CurveReadings, price: Array, in_log_forward: Array) -> Array:
+    """The escrow lowers the strike, in which with the forward a price is homogeneous."""
+    assert curves.escrow is not None
+    reference = model.spot if legs.base is None else legs.base
+    strike = legs.strike * reference - curves.escrow[:, None]
+    annuity = legs.weight * jnp.exp(curves.discount)[:, None] * choose(job.claim.tilt, 1.0, 1 / reference)
+    if_certain = choose(job.claim.is_digital, 0.0, annuity * jnp.where((legs.sign > 0) | job.is_swap, legs.sign, 0))
+    is_certain = strike <= _ROUNDING * model.spot
+    slope = (in_log_forward - choose(job.claim.is_digital, 0.0, price)) / jnp.where(is_certain, 1.0, strike)
+    return jnp.where(is_certain, if_certain + 0 * price, slope)
 
 
 def _is_unsure(
@@ -164,7 +180,7 @@ def _curve_greeks(
     names = routes.through_curves
 
     def readings(bumps: Array) -> CurveReadings:
-        return CurveReadings.of(_bumped(model, names, bumps[1:]), _nearer(legs, bumps[0]))
+        return CurveReadings.of(after_time(_bumped(model, names, bumps[1:]), bumps[0]), _nearer(legs, bumps[0]))
 
     def parallel_shift(side: str) -> list[Array | float]:
         moves = {f"{side}.{name}": move for name, move in getattr(model, side).parallel_shift().items()}
@@ -174,9 +190,9 @@ def _curve_greeks(
     time_alone, pillars_alone = jnp.split(jnp.eye(1 + len(names)), [1])
     shifts = jnp.array([parallel_shift("domestic"), parallel_shift("foreign")])
     bumps = jnp.concatenate([time_alone, shifts, pillars_alone])
-    discount, growth, start_growth = ((bumps @ exposure.T)[..., None] for exposure in exposures)
-    derivatives = discount * by_reading.discount[None] + growth * by_reading.growth[None]
-    derivatives += start_growth * by_reading.start_growth[None]
+    pairs = zip(exposures, by_reading, strict=True)
+    derivatives = sum((bumps @ exposure.T)[..., None] * slope[None] for exposure, slope in pairs if slope is not None)
+    assert isinstance(derivatives, Array)
     if both := [name for name in routes.through_transform if name in names]:
         direct = through_transform[np.isin(routes.through_transform, both)]
         derivatives += jnp.tensordot(bumps[:, 1:][:, np.isin(names, both)], direct, 1)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Generic, TypeVar, cast
 
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.core.node import is_built_in
+from jaxpricer.core.status import Status
 from jaxpricer.core.types import is_traced
 from jaxpricer.engines import accuracy
 from jaxpricer.engines.book import Book
@@ -22,10 +24,12 @@ from jaxpricer.engines.fourier.tile import SMALL_TILE, Claim, FixedClaim, Job, v
 from jaxpricer.engines.tiling import Layout, TileSizes, arrange
 from jaxpricer.models import Model
 from jaxpricer.models.transform import Solver
+from jaxpricer.numerics import loops
+from jaxpricer.numerics.members import one_at_a_time
 from jaxpricer.products import Legs, Payoff
 from jaxpricer.runtime.beside import beside_compilation
 from jaxpricer.runtime.compiling import as_jax_arrays, spin_until_ready
-from jaxpricer.runtime.devices import work_sizes
+from jaxpricer.runtime.devices import platform, work_sizes
 from jaxpricer.runtime.effort import starts_quickly
 
 _CLOSED_FORM = TileSizes(row_cost=150, rows=(4, 10, 20, 40), widths=(8, 32, 256, 2048))
@@ -35,8 +39,10 @@ _EXPANSION_IN_BATCH = _EXPANSION._replace(rows=(20,), widths=(8, 256, 2048))
 _PDE = TileSizes(row_cost=20_000, widths=(64, 2048))
 _CONTOUR = TileSizes(row_cost=1, rows=(32,), widths=(1,))
 _CONTOUR_PDE = TileSizes(row_cost=1, widths=(1,))
+_FEWEST_CONTOURS = 2
+_MOST_CONTOUR_TURNS = 32
 
-
+Rest = TypeVar("Rest")
 Result = TypeVar("Result", bound=accuracy.Results)
 
 
@@ -97,7 +103,8 @@ class FourierRun(Generic[Result]):
         if self.book.is_empty:
             return self._no_results()
         if not self.is_eager:
-            return self._traced_results()
+            results = self._traced_results()
+            return results if wants_more is None else self._traced_contours(results, wants_more)
         results = _gathered(self.layout, self.tile_results)
         for settings in self.ladder.retries:
             may_gain = settings is self.ladder.fallback or isinstance(settings, Contour)
@@ -148,14 +155,53 @@ class FourierRun(Generic[Result]):
         widths = (1,) if isinstance(job.settings, Contour) else None
         layout, tiles = self.book.tiled(self._sizes(job.fallback or job.settings)._replace(rows=None, widths=widths))
 
-        def on_tile(tile: Legs) -> Result:
-            return self.function(job, self.model, tile, self.tolerance)
+        def on_tiles(model: Model, rest: tuple[Legs, Array]) -> Result:
+            tiles, tolerance = rest
+            if len(tiles.expiry) == 1:
+                return self.function(job, model, jax.tree.map(lambda leaf: leaf[0], tiles), tolerance)
+            stacked = lax.map(lambda tile: self.function(job, model, tile, tolerance), tiles)
+            return jax.tree.map(lambda leaf: lax.collapse(jnp.moveaxis(leaf, 0, -3), -3, -1), stacked)
 
-        if len(tiles.expiry) == 1:
-            return _gathered(layout, [on_tile(jax.tree.map(lambda leaf: leaf[0], tiles))])
-        stacked = lax.map(on_tile, tiles)
-        as_one_tile = jax.tree.map(lambda leaf: lax.collapse(jnp.moveaxis(leaf, 0, -3), -3, -1), stacked)
-        return _gathered(layout, [as_one_tile])
+        return _gathered(layout, [self._for_each_model(on_tiles, (tiles, self.tolerance))])
+
+    def _for_each_model(self, function: Callable[[Model, Rest], Result], rest: Rest) -> Result:
+        """A user's model is left to JAX, since its methods may close over tracers."""
+        is_plain = not jax.config.jax_disable_jit and not jax.sharding.get_abstract_mesh().manual_axes  # type: ignore[attr-defined]
+        if is_plain and self.reversible and platform() == "cpu" and is_traced(self.model) and is_built_in(self.model):
+            return one_at_a_time(function, self.model, rest)
+        return function(self.model, rest)
+
+    def _traced_contours(self, results: Result, wants_more: Callable[[Result], np.ndarray]) -> Result:
+        """A few legs at a time, so that the cost goes with the number that need one."""
+        contour = next((each for each in self.ladder.finer if isinstance(each, Contour)), None)
+        is_closed_form = self.model.solver(self.ladder.approximation) is Solver.CLOSED_FORM
+        if contour is None or not is_closed_form or isinstance(self.job.settings, Contour):
+            return results
+        job = dataclasses.replace(self.job, settings=contour, reversible=self.reversible)
+        count = len(self.book.date_groups)
+        at_once = max(_FEWEST_CONTOURS, math.ceil(count / _MOST_CONTOUR_TURNS))
+
+        def mended(model: Model, rest: tuple[Result, Array, Legs, Array]) -> Result:
+            results, is_wanted, legs, tolerance = rest
+
+            def mend_some(state: tuple[Result, Array], _: Array) -> tuple[Result, Array]:
+                results, is_left = state
+                (chosen,) = jnp.nonzero(is_left, size=at_once, fill_value=is_left.argmax())
+                rows = jax.tree.map(lambda field: jnp.asarray(field)[chosen], legs)
+                columns = {name: getattr(rows, name) for name in ("strike", "sign", "weight", "base")}
+                tile = rows._replace(**jax.tree.map(lambda field: field[:, None], columns))
+                place = is_left.cumsum() - 1
+                retried = self.function(job, model, tile, tolerance)
+                retried = jax.tree.map(lambda field: field[jnp.clip(place, 0, at_once - 1), 0], retried)
+                is_better = is_left & (place < at_once) & accuracy.is_better(retried, results)
+                kept = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), retried, results)
+                return kept, is_left & (place >= at_once)
+
+            turns = math.ceil(count / at_once)
+            return loops.repeat_while(lambda state: state[1], mend_some, (results, is_wanted), turns, job.reversible)[0]
+
+        is_wanted = wants_more(lax.stop_gradient(results)) | (results.status == Status.INACCURATE.value)
+        return self._for_each_model(mended, (results, is_wanted, self.book.legs, self.tolerance))
 
     def _no_results(self) -> Result:
         one_leg = Legs._make([None, np.ones(1), *np.ones((4, 1, 1)), None, None])

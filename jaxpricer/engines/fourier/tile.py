@@ -13,9 +13,11 @@ from jax import Array, lax
 from jaxpricer.core.status import Status
 from jaxpricer.core.types import nan_where
 from jaxpricer.engines.accuracy import status_of
+from jaxpricer.engines.black_terms import to_delivery
 from jaxpricer.engines.book import LegValues
 from jaxpricer.engines.fourier.settings import Answer, Fourier, Request, choose
 from jaxpricer.models import Model
+from jaxpricer.models.model import escrowed_dividends, random_spot
 from jaxpricer.models.names import check_single
 from jaxpricer.models.transform import Dates, Solver, Transform
 from jaxpricer.numerics import black, elementary, loops
@@ -74,21 +76,29 @@ class Job:
 
 
 class CurveReadings(NamedTuple):
-    """All that a row needs of the curves, as logs."""
+    """All that a row needs of the curves and the dividends. The first three are logs."""
 
     discount: Array
     growth: Array
-    """The forward at the expiry, over spot."""
+    """The forward of the index's random part at the expiry, over spot."""
     start_growth: Array
+    escrow: Array | None = None
+    """What any escrowed dividends add to that forward."""
 
     @classmethod
     def of(cls, model: Model, legs: Legs) -> Self:
         check_single(model)
         start_growth = jnp.zeros_like(legs.expiry) if legs.start is None else model.log_growth(legs.start)
         discount = model.domestic.log_discount(legs.expiry if legs.payment is None else legs.payment)
-        if legs.spot_date is None or legs.payment is None:
-            return cls(discount, model.log_growth(legs.expiry), start_growth)
-        return cls(discount, model.log_growth(legs.payment) - model.log_growth(legs.spot_date), start_growth)
+        delivery = to_delivery(model, legs)
+        dividends = escrowed_dividends(model)
+        if dividends is None:
+            return cls(discount, model.log_growth(legs.expiry) + delivery, start_growth)
+        growth = (
+            model.log_carry(legs.expiry) + dividends.log_kept(legs.expiry) + jnp.log(random_spot(model) / model.spot)
+        )
+        escrow = dividends.to_come(legs.expiry, model.log_carry) * jnp.exp(delivery)
+        return cls(discount, growth + delivery, start_growth, escrow)
 
 
 def _work(job: Job, model: Model, legs: Legs, _: Array) -> Work:
@@ -112,8 +122,12 @@ def value_on_curves(
     tolerance: Array,
     curves: CurveReadings,
     noise: tuple[Array, Array] | None = None,
+    transform_with: Callable[[Fourier], Transform] | None = None,
 ) -> LegValues:
-    """As `value_tile`, with the curves already read, and any `noise` for `Transform.with_noise`."""
+    """As `value_tile`, with the curves already read, and any `noise` for `Transform.with_noise`.
+
+    `transform_with` gives that of another underlying than the index at the legs' dates.
+    """
     spot = model.spot_or_one
     is_valid = materialise(jnp.asarray(model.is_valid()))
     is_covered = jnp.asarray(model.covers(legs.expiry))
@@ -126,15 +140,16 @@ def value_on_curves(
         reference = jnp.where(is_pending[:, None], spot * jnp.exp(curves.start_growth)[:, None], reference)
     forward = spot / reference * jnp.exp(curves.growth[:, None])
     annuity = legs.weight * jnp.exp(curves.discount)[:, None] * choose(job.claim.tilt, reference, 1.0)
-    moneyness = legs.strike / forward
-    x = fusion_barrier(elementary.log(jnp.where(legs.strike > 0, moneyness, _NEVER_REACHED)))
+    strike = legs.strike if curves.escrow is None else legs.strike - curves.escrow[:, None] / reference
+    moneyness = strike / forward
+    x = fusion_barrier(elementary.log(jnp.where(strike > 0, moneyness, _NEVER_REACHED)))
 
     size = annuity * choose(job.claim.is_digital, 1.0, forward)
 
     dates = Dates(start, legs.expiry, job.claim.tilt, legs.payment, is_delivered=legs.spot_date is not None)
 
     def attempt(settings: Fourier) -> _Attempt:
-        transform = model.transform(dates, settings)
+        transform = model.transform(dates, settings) if transform_with is None else transform_with(settings)
         if noise is not None:
             transform = transform.with_noise(*noise)
         aim = tolerance * (_GREEKS_AIM if job.smooth else _PRICE_AIM)
@@ -149,7 +164,7 @@ def value_on_curves(
     one_or_nan = fusion_barrier(nan_where(~(is_usable & found.is_accurate & jnp.isfinite(found.value * size))))
     failure = jnp.where(found.diverged, Status.DIVERGES.value, Status.INACCURATE.value)
     failure = jnp.where(found.exploded, Status.INFINITE.value, failure)
-    return LegValues(
+    values = LegValues(
         value=size * one_or_nan * found.value,
         error=(found.error if job.smooth else lax.stop_gradient(found.error)) * abs(lax.stop_gradient(size)),
         status=status_of(one_or_nan == 1, is_valid, is_covered[:, None], failure),
@@ -157,6 +172,14 @@ def value_on_curves(
         log_moneyness=found.x,
         time_value=found.time_value * one_or_nan * (1 / found.whole),
     )
+    if curves.escrow is None:
+        return values
+    # Black's volatility is that of the whole index.
+    whole = 1 + curves.escrow[:, None] / (reference * forward)
+    in_units = choose(job.claim.is_digital, 1.0, whole)
+    x = elementary.log(jnp.where(legs.strike > 0, legs.strike / (forward * whole), _NEVER_REACHED))
+    time_value = jnp.where(strike > 0, values.time_value / in_units, 0 * one_or_nan)
+    return values._replace(unit=values.unit * in_units, log_moneyness=x, time_value=time_value)
 
 
 class _Strikes(NamedTuple):

@@ -23,7 +23,7 @@ class GaussianEngine(Engine):
         if extras.has_greeks:
             return self._with_greeks(book)
         options = book.run(value_options, self.model, self.request.tolerance)
-        if extras is Extras.NOTHING:
+        if extras is Extras.NOTHING or not product.has_implied_vol:
             return book.summary(options)
         vol = book.in_terms_of(BACHELIER, options).flat_vol().if_within(VOL_TOLERANCE)
         return book.summary(options)._replace(columns={"implied_vol": book.nan_if_invalid(vol.reshape(product.shape))})

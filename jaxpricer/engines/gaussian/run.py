@@ -1,6 +1,7 @@
 """A product's options on swaps as flat arrays, valued in a few sizes of chunk, and summed into its trades."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Self, TypeVar
@@ -44,7 +45,7 @@ class RateBook(Trades):
 
         valid = aligned.is_valid()
         all_valid = not is_traced(valid) and np.all(valid)
-        return cls(shape, None if all_valid else valid, SwapOptions._make(map(flat, options)))
+        return cls(shape, None if all_valid else valid, jax.tree.map(flat, options))
 
     def run(
         self, function: Callable[..., Result], model: Model, tolerance: ArrayLike | None, side: str = "domestic"
@@ -57,7 +58,7 @@ class RateBook(Trades):
         results = _in_chunks(lambda chunk: function(Job(side), model, chunk, limit), self.options)
 
         def with_finer_rules(missed: np.ndarray) -> Result:
-            again = SwapOptions._make(field[missed] for field in self.options)
+            again = jax.tree.map(lambda field: field[missed], self.options)
             return _in_chunks(lambda chunk: function(Job(side, _FINER_ORDERS), model, chunk, limit), again)
 
         accuracy.retry_misses(results, with_finer_rules)
@@ -67,7 +68,7 @@ class RateBook(Trades):
         """For Bachelier's formula; or for Black's, on the rates plus each trade's shift."""
         xp = namespace(self.options, found, shift)
         time_value, annuity, rate, error, strike, expiry = (
-            field.reshape(-1, self.periods)
+            xp.reshape(field, (-1, self.periods))
             for field in (*found[3:], found.error, self.options.strike, self.options.expiry)
         )
         if formula.is_normal:
@@ -87,9 +88,17 @@ def _in_chunks(value: Callable[[SwapOptions], Result], options: SwapOptions) -> 
         dates = np.concatenate([options.dates[:, :1].repeat(spare, 1), options.dates], 1)
         accruals = np.concatenate([np.zeros((count, spare)), options.accruals], 1)
         options = options._replace(dates=dates, accruals=accruals)  # type: ignore[arg-type]
+    if options.floating is not None and (periods := options.floating.shape[1]) > 1:
+        spare = max(_FEWEST_PERIODS, 2 ** math.ceil(math.log2(periods))) - periods
+        nothing = np.broadcast_to(options.floating[:, :1, :1], (count, spare, 3))
+        options = options._replace(floating=np.concatenate([nothing, options.floating], 1))  # type: ignore[arg-type]
     size = _CHUNKS[count > 8 * _CHUNKS[0]]
     chunks = [
-        value(SwapOptions._make(field.take(np.arange(first, first + size), 0, mode="clip") for field in options))
+        value(
+            jax.tree.map(
+                functools.partial(np.take, indices=np.arange(first, first + size), axis=0, mode="clip"), options
+            )
+        )
         for first in range(0, count, size)
     ]
     return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *chunks)

@@ -70,7 +70,10 @@ def greeks_of_options(job: Job, model: Model, options: SwapOptions, tolerance: A
         currency = with_unchecked_parameters(model, numbers).currency(job.side)
         currency = currency._replace(rates=currency.rates.shifted(shift))
         expiry = jnp.where(option.expiry > 0, option.expiry - time, option.expiry)
-        found = _value(job, currency, is_valid, option._replace(expiry=expiry, dates=option.dates - time), tolerance)
+        dates, floating = jax.tree.map(lambda each: each - time, (option.dates, option.floating))
+        found = _value(
+            job, currency, is_valid, option._replace(expiry=expiry, dates=dates, floating=floating), tolerance
+        )
         return found.value, found
 
     numbers = parameters(model)
@@ -82,23 +85,25 @@ def greeks_of_options(job: Job, model: Model, options: SwapOptions, tolerance: A
 
 
 def _value(job: Job, currency: Currency, is_valid: Array, option: SwapOptions, tolerance: Array) -> OptionValues:
-    swap = currency.swap(option.dates, option.accruals)
+    swap = currency.swap(option.dates, option.accruals, option.floating)
     is_fixed = option.expiry < 0
     swap_rate = jnp.where(is_fixed, option.fixing, swap.rate)
     premium = error = jnp.zeros(())
     if currency.rates.factors:
         expiry = jnp.where(option.expiry > 0, option.expiry, 0.0)
         flows = swap.floating - option.strike * swap.fixed
-        exposures = currency.exposures(jnp.where(is_fixed, 0.0, option.dates - expiry))
+        years = jax.tree.map(lambda each: jnp.where(is_fixed, 0.0, each - expiry), (option.dates, option.floating))
+        exposures = currency.swap_exposures(*years)
         premium, error = time_value(flows, exposures, currency.covariance(expiry), job.orders)
-    value = premium + swap.annuity * jnp.maximum(option.sign * (swap_rate - option.strike), 0)
+    gain = swap_rate - option.strike
+    value = swap.annuity * jnp.where(option.sign == 0, gain, jnp.maximum(option.sign * gain, 0)) + premium
     status = status_of(meets(value, error, tolerance), is_valid)
     one_or_nan = nan_where(status != Status.OK.value)
     return OptionValues(
         value=option.notional * value * one_or_nan,
-        error=abs(option.notional) * error,
+        error=jnp.abs(option.notional) * error,
         status=status,
         time_value=premium * one_or_nan / jnp.where(swap.annuity > 0, swap.annuity, 1.0),
-        annuity=option.notional * swap.annuity,
+        annuity=swap.annuity * option.notional,
         swap_rate=swap_rate,
     )

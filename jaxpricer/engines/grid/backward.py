@@ -12,10 +12,12 @@ from jaxpricer.engines.bumps import Bumps
 from jaxpricer.engines.grid.domain import Domain, domain
 from jaxpricer.engines.grid.equation import Equation
 from jaxpricer.engines.grid.layout import Shape
-from jaxpricer.engines.grid.reading import Reading, read
+from jaxpricer.engines.grid.payouts import before_payout
+from jaxpricer.engines.grid.reading import READINGS, Reading, read
 from jaxpricer.engines.grid.scheme import Operator
 from jaxpricer.engines.grid.timetable import Step, Timetable
 from jaxpricer.models.gaussian import FactorModel
+from jaxpricer.models.model import dividends_of
 from jaxpricer.numerics import loops
 from jaxpricer.products import Claim, Outline
 from jaxpricer.runtime import Work, kernel
@@ -32,6 +34,7 @@ class Trades(NamedTuple):
     claim: Claim
     timetable: Timetable
     level: Array
+    """0 throughout a spare tile."""
     vol_shift: Array
     """By which today's volatility is raised, on the nodes that it has without that."""
 
@@ -54,7 +57,14 @@ def solve(shape: Shape, model: FactorModel, tiles: Trades) -> Array:
         moved = model if shape.layout.has_volatility else model.with_volatility_raised(trade.vol_shift)
         return _pose(shape, model, moved, trade)
 
-    return _for_each_tile(lambda trades: _solved(shape, jax.vmap(posed)(trades)).stacked(), tiles)
+    def of_tile(trades: Trades) -> Array:
+        return _solved(shape, jax.vmap(posed)(trades)).stacked()
+
+    def unless_spare(trades: Trades) -> Array:
+        return lax.cond(trades.level[0] > 0, of_tile, lambda _: jnp.zeros((len(trades.level), READINGS)), trades)
+
+    may_be_spare = shape.most_steps is None and len(tiles.level) > 1
+    return _for_each_tile(unless_spare if may_be_spare else of_tile, tiles)
 
 
 @kernel(Work.LOOPING, purpose="the grid's Greeks", is_light=False)
@@ -85,6 +95,8 @@ def _for_each_tile(function: Callable[[Trades], Array], tiles: Trades) -> Array:
 
 def _pose(shape: Shape, model: FactorModel, moved: FactorModel, trade: Trades) -> _Problem:
     outline = Outline._make(map(jnp.asarray, trade.claim.outline()))
+    if dividends_of(model) is not None:  # the forward jumps, so the grid cannot move with it
+        outline = outline._replace(is_european=jnp.asarray(False))
     region = domain(shape.layout, model, outline, trade.timetable.dates)
     equation = Equation.on(shape.layout, moved, outline, region, trade.level, shape.room)
     return _Problem(equation, trade.claim, trade.timetable, trade.level, region)
@@ -102,6 +114,9 @@ def _solved(shape: Shape, problems: _Problem) -> Reading:
         steps = materialise(jax.vmap(Timetable.step)(problems.timetable, counts - 1 - turn, problems.level))
         at_date = functools.partial(for_each, _before_date, steps)
         values = lax.cond(loops.anywhere(steps.date >= 0), at_date, lambda same: same, values)
+        if shape.layout.has_index and dividends_of(problems.equation.model) is not None:
+            at_payout = functools.partial(for_each, _before_payout, steps)
+            values = lax.cond(loops.anywhere(steps.date < -1), at_payout, lambda same: same, values)
         operator: Operator = materialise(for_each(lambda problem, step: problem.equation.operator(step), steps))
         if premium is None:
             return operator.step(values), None
@@ -109,6 +124,8 @@ def _solved(shape: Shape, problems: _Problem) -> Reading:
         floor = materialise(for_each(lambda problem, step: _exercise_value(problem, step.earlier), steps))
         assert floor is not None
         values, paid = operator.step_above(values, floor, premium * lengths)
+        if values.ndim == 2:  # one axis needs no estimate of the premium
+            return values, premium
         is_long = lengths > _SHORTEST_STEP
         return values, jnp.where(is_long, paid / jnp.where(is_long, lengths, 1.0), premium)
 
@@ -134,6 +151,20 @@ def _before_date(problem: _Problem, step: Step, after: Array) -> Array:
     before = problem.claim.before_date(market, after.reshape(-1)).reshape(after.shape)
     before = jnp.where(equation.along(0, equation.is_barrier), equation.outline.rebate, before)
     return jnp.where(step.date >= 0, before, after)
+
+
+def _before_payout(problem: _Problem, step: Step, after: Array) -> Array:
+    """The holder may exercise just before it."""
+    equation = problem.equation
+    dividends = dividends_of(equation.model)
+    assert dividends is not None
+    number = jnp.maximum(-2 - step.date, 0)
+    before = before_payout(dividends, number, equation.axes[0], after, problem.domain.ends_on_barrier[0])
+    if (floor := _exercise_value(problem, step.later)) is not None:
+        market = equation.market(problem.timetable.dates, step.date, step.later)
+        before += market.positive_part((floor - before).reshape(-1)).reshape(after.shape)
+    before = jnp.where(equation.along(0, equation.is_barrier), equation.outline.rebate, before)
+    return jnp.where(step.date < -1, before, after)
 
 
 def _exercise_value(problem: _Problem, time: Array) -> Array | None:

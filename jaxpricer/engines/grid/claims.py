@@ -5,18 +5,19 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.core.types import Values, is_traced, namespace, without_gradient
 from jaxpricer.engines.bumps import Bumps, SecondOrder, greek_columns
 from jaxpricer.engines.engine import Extras, Progress
 from jaxpricer.engines.grid.launches import ClaimRun
-from jaxpricer.engines.grid.levels import MOST_WORK, Estimate, Ladder, Wanted
+from jaxpricer.engines.grid.levels import MOST_WORK, Estimate, Ladder, Noise, Wanted
 from jaxpricer.engines.grid.reading import READINGS, Reading
 from jaxpricer.engines.grid.target import Target
 from jaxpricer.models.gaussian import FactorModel
 
 _VOL_BUMP = 0.01  # of the volatility, for its second derivatives where it is not a state
+_BOUNDARY_MISS = 0.15  # of a cell: how far the reverse pass may misplace a boundary of exercise
 _GREEK_SHARE = 4e-3  # within which a Greek's error is brought, while that costs little
 _PRICE_SHARE = 1e-2  # with more than one axis it costs more, so an error that is worth less of the price is left
 
@@ -50,7 +51,7 @@ class ClaimSums:
             return wanted._replace(welcome=wanted.welcome | self._has_rough_greeks(estimate, target))
 
         most_work = MOST_WORK if self.extras.has_greeks else target.most_work
-        estimate = self.ladder.climb(self._results, self.steps, wants, most_work, self._is_erratic())
+        estimate = self.ladder.climb(self._results, self.steps, wants, most_work, self._noise)
         columns = {}
         if self.extras.has_greeks:
             columns = self._greeks(estimate.value)
@@ -59,13 +60,21 @@ class ClaimSums:
         error = self._error(estimate, target)
         # A worthless option may come out a little below 0.
         below_zero = value * ((value < 0) & (value > -error))
-        return Solved(value - (lax.stop_gradient(below_zero) if is_traced(value) else below_zero), error, columns)
+        return Solved(value - without_gradient(below_zero), error, columns)
 
-    def _is_erratic(self) -> np.ndarray | bool:
-        """With one axis a boundary of exercise crosses whole cells, which leaves noise in the reverse pass."""
-        if not self.extras.has_greeks or self.ladder.layout.motions != ["index"] or self.runs[0].claim.may_jump:
-            return False
-        return np.arange(READINGS + len(Bumps.flat(self.model))) >= READINGS
+    def _noise(self, results: Values) -> Noise:
+        """A boundary of exercise crosses whole cells, which leaves noise in the derivatives beside it.
+
+        With one axis it crosses them all at once, so that the reverse pass has that noise everywhere.
+        """
+        if not self.extras.has_greeks or self.runs[0].claim.may_jump:
+            return Noise()
+        quantities = np.arange(results.shape[-1])[None]
+        nearness = Reading.of(results).boundary_nearness
+        if self.ladder.layout.motions != ["index"]:
+            return Noise((nearness.max(0)[:, None] > 0) & (quantities >= Reading._fields.index("gamma")))
+        is_affected = np.pad(Bumps.flat(self.model, spot=1.0) == 0, (READINGS, 0))[None]
+        return Noise(quantities >= READINGS, _BOUNDARY_MISS * nearness[-1][:, None] * abs(results[-1]) * is_affected)
 
     def _results(self, levels: Sequence[int], rows: np.ndarray) -> Values:
         self.progress(f"solving {len(rows):,} trades on grids of {self.ladder.layout.nodes(levels[-1]):,} nodes")
@@ -93,7 +102,7 @@ class ClaimSums:
         expiry = self.runs[0].timetable.dates[:, -1]
         volatility = self.model.volatility.typical_scales(expiry).volatility if self.model.volatility else 0 * expiry
         volatility = namespace(volatility).maximum(volatility, 1e-4)
-        return lax.stop_gradient(volatility) if is_traced(volatility) else volatility
+        return without_gradient(volatility)
 
     def _error(self, estimate: Estimate, target: Target) -> Array:
         """The errors beside spot count too, since that at spot may happen to pass through 0."""

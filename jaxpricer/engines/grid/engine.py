@@ -35,6 +35,7 @@ from jaxpricer.engines.limits import check_model
 from jaxpricer.market.dates import LONGEST
 from jaxpricer.models.gaussian import FactorModel
 from jaxpricer.models.hybrid import Hybrid
+from jaxpricer.models.model import dividends_of
 from jaxpricer.products import Claim, Contract, Payoff, Product
 
 _TRACED_ALLOWANCE = 40  # times the default tolerance, which is about the error of a traced simulation
@@ -73,8 +74,8 @@ class GridEngine(Engine):
             if not product.has_true_claims() or not product.claims():
                 return "it declares no claims, as its value may depend on more than the market on each date"
             return layout.refusal(self.model, product.needs_index)
-        if product.payoff not in (Payoff.OPTION, Payoff.DIGITAL) or Book.of(product).legs.has_two_dates:
-            return "it is not a call, a put or a digital on the index's level"
+        if product.payoff not in (Payoff.OPTION, Payoff.DIGITAL, Payoff.SWAP) or Book.of(product).legs.has_two_dates:
+            return "it is not a call, a put, a digital or a forward on the index's level"
         return layout.refusal(self.model, needs_index=True)
 
     def _is_within_limits(self, product: Product) -> bool | np.ndarray:
@@ -133,7 +134,8 @@ class GridEngine(Engine):
         assert legs.base is not None
         is_digital = book.payoff is Payoff.DIGITAL
         target = self._target(tolerance_scales(book.payoff, book.tilt, legs, model.spot), is_digital)
-        if not (is_digital or extras.has_greeks or is_traced(legs.expiry, legs.payment)):
+        has_one_sweep = book.payoff is Payoff.OPTION and dividends_of(model) is None
+        if has_one_sweep and not (extras.has_greeks or is_traced(legs.expiry, legs.payment)):
             surface = GridSurface.of(model, book, self.settings.refinement)
             return surface.refined_values(model, target, self._limit(target, is_traced(model, legs))), {}
         weight = legs.weight * (legs.base if book.tilt else 1.0)
@@ -141,7 +143,7 @@ class GridEngine(Engine):
         # The claims are for one unit each.
         scales = namespace(model, legs).maximum(model.spot, legs.strike * legs.base)
         target = target._replace(scales=np.ones(legs.expiry.shape) if is_digital else scales)
-        solved = self._sums([Option.of(legs, is_digital)], len(legs.expiry), extras).solved(target)
+        solved = self._sums([Option.of(legs, book.payoff)], len(legs.expiry), extras).solved(target)
         status = status_of(meets(solved.value, solved.error, self._limit(target, is_traced(solved))), model.is_valid())
         columns = {
             name: if_ok(each * (abs(amounts) if name.endswith("_error") else amounts), status)

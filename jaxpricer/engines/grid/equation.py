@@ -23,6 +23,7 @@ from jaxpricer.engines.grid.timetable import Step
 from jaxpricer.models.gaussian import FactorModel
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.models.jumps import Jumps
+from jaxpricer.models.model import escrowed_dividends
 from jaxpricer.models.volatility.base import Diffusive
 from jaxpricer.numerics import black
 from jaxpricer.numerics.neighbours import Neighbours
@@ -81,7 +82,7 @@ class Equation(NamedTuple):
         return [self.nodes_of(name) for name in self.layout.factors if name[0] == side[0]]
 
     def _log_index(self, time: Array) -> Array:
-        return self.axes[0].nodes + jnp.where(self.outline.is_european, self.model.log_growth(time), 0.0)
+        return self.axes[0].nodes + jnp.where(self.outline.is_european, self.model.log_carry(time), 0.0)
 
     def _index_volatility(self, time: Array) -> Array:
         model = self.model
@@ -99,6 +100,13 @@ class Equation(NamedTuple):
         inverse_squares = jnp.exp(-2 * model.leverage.slices().at(time).log_at(inside))
         return volatility * self.along(0, lax.rsqrt(inverse_squares.mean(0)))
 
+    def _random_share(self, time: Array) -> Array | float:
+        """The part of the index that has the volatility, and that grows at the random rates."""
+        if (dividends := escrowed_dividends(self.model)) is None:
+            return 1.0
+        escrow = dividends.to_come(time, self.model.log_carry)
+        return self.along(0, jnp.maximum(1 - escrow * jnp.exp(-self.axes[0].nodes), 0))
+
     def operator(self, step: Step) -> Operator:
         model = self.model
         motions = self.layout.motions
@@ -114,10 +122,10 @@ class Equation(NamedTuple):
             assert isinstance(model, Hybrid)
             rho = value_at(model.volatility.index_correlation, time)
             volatilities["index"] = self._index_volatility(time)
-            carry = short_rate - sum(self._factors("foreign"))
+            carry = (short_rate - sum(self._factors("foreign"))) * self._random_share(time)
             if model.jumps is not None:
                 carry += model.jumps.drift(time)
-            moves["index"] = carry * step.length + on_curve * jnp.diff(model.log_growth(ends))[0]
+            moves["index"] = carry * step.length + on_curve * jnp.diff(model.log_carry(ends))[0]
             # At the top, what a one-sided slope cannot bring in from above is known from the claim's growth.
             is_top = self.along(0, jnp.arange(self.shape[0]) == self.axes[0].intervals)
             discount -= jnp.where(is_top & self.outline.grows_with_index, jnp.maximum(moves["index"], 0), 0.0)
@@ -136,6 +144,8 @@ class Equation(NamedTuple):
                     drift -= model.correlation["index", name] * volatilities[name] * volatilities["index"]
                 moves[name] = drift * step.length
 
+        if self.layout.has_index:
+            volatilities["index"] *= self._random_share(time)
         moves, volatilities, discount = materialise((moves, volatilities, discount))
         is_live = self.along(0, ~self.is_barrier)
         along = [
@@ -197,7 +207,7 @@ class Equation(NamedTuple):
             foreign_bond=functools.partial(self._bond, "foreign", time),
             projection_spread=0.0 if spread is None else spread,
             deviation=jnp.zeros(()),
-            log_growth=self.model.log_growth,
+            log_carry=self.model.log_carry,
             change_across_cell=self._change_across_cell,
         )
 

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxpricer.core.node import with_fields
 from jaxpricer.core.types import Values
+from jaxpricer.engines.grid.adjoint import step_density
 from jaxpricer.engines.grid.domain import domain
 from jaxpricer.engines.grid.equation import Equation
 from jaxpricer.engines.grid.layout import Shape
@@ -34,6 +36,9 @@ class Sweep(NamedTuple):
     deliveries: Values
     log_moneyness: Values
 
+    def at(self, level: int) -> "Sweep":
+        return self._replace(level=np.array(level))
+
 
 def _time_values(shape: Shape, model: Hybrid, sweep: Sweep) -> Array:
     sweep = jax.tree.map(jnp.asarray, sweep)
@@ -47,16 +52,14 @@ def _time_values(shape: Shape, model: Hybrid, sweep: Sweep) -> Array:
 
     def advance(density: Array, number: Array) -> Array:
         step = materialise(timetable.step(number, sweep.level))
-        operator = materialise(jax.tree.map(lambda each: each[..., None], equation.operator(step)))
-        (following,) = jax.linear_transpose(operator.step, density)(density)
-        return following
+        return step_density(materialise(equation.operator(step)), density)
 
     def advance_and_keep(density: Array, number: Array) -> tuple[Array, Array]:
         density = lax.cond(number < sweep.level * timetable.totals[-1], advance, lambda same, _: same, density, number)
         return density, (density.sum(1) if shape.layout.has_volatility else density).reshape(-1)
 
     assert shape.most_steps is not None
-    _, kept = loops.scan(loops.recomputed(advance_and_keep), density[..., None], jnp.arange(shape.most_steps))
+    _, kept = loops.scan(loops.recomputed(advance_and_keep), density, jnp.arange(shape.most_steps))
     at_expiry = equation.at_one_volatility()
 
     def of_row(row: tuple[Array, Array, Array]) -> Array:

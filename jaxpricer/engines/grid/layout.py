@@ -9,6 +9,7 @@ import jax
 from jaxpricer.core.node import is_built_in
 from jaxpricer.models import Model
 from jaxpricer.models.gaussian import FactorModel
+from jaxpricer.models.model import escrowed_dividends
 from jaxpricer.models.volatility.base import Diffusive
 
 MOST_STATES = 3
@@ -30,7 +31,7 @@ class _Sizes(NamedTuple):
 _SIZES = {  # by whether there is an index and a volatility, and by the number of factors
     (False, False, 1): _Sizes((16,), 4, 4),
     (False, False, 2): _Sizes((10, 10), 4, 4),
-    (True, False, 0): _Sizes((21,), 6, 5),
+    (True, False, 0): _Sizes((21,), 6, 6),
     (True, False, 1): _Sizes((17, 3), 6, 4),
     (True, False, 2): _Sizes((13, 2, 2), 6, 4),
     (True, True, 0): _Sizes((17, 5), 12, 6, grading=0.5),
@@ -88,6 +89,8 @@ def refusal(model: Model, needs_index: bool) -> str | None:
         return "the model holds a class of your own, for which it has no equation"
     if not isinstance(model, FactorModel):
         return f"it has no equation for a {type(model).__name__}"
+    if needs_index and escrowed_dividends(model) is not None and getattr(model, "jumps", None) is not None:
+        return "it has no equation for jumps in an index with escrowed dividends"
     count = len(Layout.of(model, needs_index).motions)
     most = MOST_STATES if needs_index else MOST_FACTORS_ALONE
     if not 1 <= count <= most:

@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.core.types import Values, is_traced, namespace, without_gradient
 from jaxpricer.engines.grid.layout import Layout
 
 FIRST_LEVELS = (3, 4, 6)
@@ -32,6 +32,18 @@ class Estimate(NamedTuple):
 
     value: Array
     error: Array
+
+
+class Noise(NamedTuple):
+    """What is not even in the level, for each row and quantity."""
+
+    is_erratic: Values | bool = False
+    """Then levels may agree by chance, so the error is at least their spread."""
+    size: Values | float = 0.0
+    """On the finest level, where it is known. Extrapolation would only add to it."""
+
+
+_NO_NOISE = Noise()
 
 
 class Wanted(NamedTuple):
@@ -72,12 +84,12 @@ class Ladder(NamedTuple):
         steps: np.ndarray,
         wants: Callable[[Estimate], Wanted],
         most_work: int,
-        is_erratic: np.ndarray | bool = False,
+        noise: Callable[[Values], Noise] = lambda _: _NO_NOISE,
     ) -> Estimate:
-        """A traced call has only the first levels."""
+        """A traced call has only the first levels. `noise` takes the results."""
         levels = self.first_levels
         results = solve(levels, np.arange(len(steps)))
-        estimate = extrapolated(levels, results, is_erratic)
+        estimate = extrapolated(levels, results, noise(results))
         if is_traced(results):
             return estimate
         results = np.array(results)
@@ -93,19 +105,21 @@ class Ladder(NamedTuple):
             if not len(rows):
                 return estimate
             results[:, rows] = np.concatenate([results[1:, rows], solve(levels[-1:], rows)])
-            for old, new in zip(estimate, extrapolated(levels, results[:, rows], is_erratic), strict=True):
+            refined = extrapolated(levels, results[:, rows], noise(results[:, rows]))
+            for old, new in zip(estimate, refined, strict=True):
                 np.asarray(old)[rows] = new
 
 
-def extrapolated(levels: Sequence[int], results: Values, is_erratic: np.ndarray | bool = False) -> Estimate:
-    """A quantity that is erratic may agree by chance, so its error is at least its spread among the levels."""
+def extrapolated(levels: Sequence[int], results: Values, noise: Noise = _NO_NOISE) -> Estimate:
     xp = namespace(results)
 
     def from_pair(finer: int) -> Array:
         return results[finer] + (results[finer] - results[finer - 1]) / ((levels[finer] / levels[finer - 1]) ** 2 - 1)
 
     with np.errstate(invalid="ignore", over="ignore"):
-        best = from_pair(2)
-        error = xp.maximum(abs(best - from_pair(1)), _LEAST_SHARE * abs(best - results[2]))
-        error = xp.maximum(error, xp.where(np.reshape(is_erratic, (1, -1)), results.max(0) - results.min(0), 0.0))
-    return Estimate(best, lax.stop_gradient(error) if is_traced(error) else error)
+        best = from_pair(len(levels) - 1)
+        error = xp.maximum(abs(best - from_pair(1)), _LEAST_SHARE * abs(best - results[-1]))
+        error = xp.maximum(error, xp.where(noise.is_erratic, results.max(0) - results.min(0), 0.0))
+        best = xp.where(4 * noise.size > abs(best - results[-1]), results[-1], best)
+        error = xp.maximum(error, noise.size)
+    return Estimate(best, without_gradient(error))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.numerics import elementary, loops
+from jaxpricer.runtime.fusion import materialise
 
 _HALVINGS = 16
 _NEWTON_STEPS = 3
@@ -88,7 +89,7 @@ class Axis(NamedTuple):
         down = jnp.concatenate([gaps[:1], gaps])
         up = jnp.concatenate([gaps, gaps[-1:]])
         if is_logarithm:
-            run = Stencil(jnp.expm1(-down), jnp.expm1(up))
+            run = materialise(Stencil(jnp.expm1(-down), jnp.expm1(up)))
             bend = Stencil(run.below + down, run.above - up)
         else:
             run = Stencil(-down, up)

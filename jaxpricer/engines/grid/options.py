@@ -1,4 +1,4 @@
-"""A call, a put or a digital on the index, as a claim."""
+"""A call, a put, a digital or a forward on the index, as a claim."""
 
 from typing import Self
 
@@ -8,13 +8,13 @@ from jax import Array
 
 from jaxpricer.core.fields import static
 from jaxpricer.core.types import Values
-from jaxpricer.products import Claim, GridMarket, Legs, Outline
+from jaxpricer.products import Claim, GridMarket, Legs, Outline, Payoff
 
 
 class Option(Claim):
     """One unit of a leg whose strike is a level of the index. It is exercised on the forward for its delivery."""
 
-    is_digital: bool = static()
+    payoff: Payoff = static()
     expiry: Array
     strike: Array
     sign: Array
@@ -23,11 +23,11 @@ class Option(Claim):
     spot_date: Array
 
     @classmethod
-    def of(cls, legs: Legs, is_digital: bool) -> Self:
+    def of(cls, legs: Legs, payoff: Payoff) -> Self:
         assert legs.base is not None
         none = np.zeros(legs.expiry.shape)
         return cls(
-            is_digital=is_digital,
+            payoff=payoff,
             expiry=legs.expiry,
             strike=legs.strike * legs.base,
             sign=legs.sign,
@@ -39,11 +39,15 @@ class Option(Claim):
         return self.expiry[:, None]
 
     def outline(self) -> Outline:
-        return Outline(strike=self.strike, grows_with_index=(self.sign > 0) & (not self.is_digital), is_european=True)
+        grows = ((self.sign > 0) & (self.payoff is Payoff.OPTION)) | (self.payoff is Payoff.SWAP)
+        return Outline(strike=self.strike, grows_with_index=grows, is_european=True)
 
     def before_date(self, market: GridMarket, after: Array) -> Array:
+        assert market.log_carry is not None
         delivery = market.time + self.delay
         cash = market.bond(delivery)
-        asset = market.index * market.foreign_bond(delivery) * jnp.exp(-market.log_growth(self.spot_date))
+        asset = market.index * market.foreign_bond(delivery) * jnp.exp(-market.log_carry(self.spot_date))
         gain = self.sign * (asset - self.strike * cash)
-        return cash * market.reaches(gain, 0.0) if self.is_digital else market.positive_part(gain)
+        if self.payoff is Payoff.DIGITAL:
+            return cash * market.reaches(gain, 0.0)
+        return market.positive_part(gain) if self.payoff is Payoff.OPTION else gain

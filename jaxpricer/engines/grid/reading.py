@@ -21,6 +21,8 @@ class Reading(NamedTuple):
     above: Array
     """These two are the values a little to each side of today's state."""
     deviation: Array
+    boundary_nearness: Array
+    """One over the cells to a boundary of exercise, if that lies between those two sides; and otherwise 0."""
     delta: Array
     gamma: Array
     vanna: Array
@@ -78,11 +80,27 @@ def read(equation: Equation, domain: Domain, expiry: Array, values: Array, floor
         below=below[0, 0],
         above=above[0, 0],
         deviation=domain.deviation,
+        boundary_nearness=jnp.zeros(()) if floor is None else _boundary_nearness(equation, domain, values, floor),
         delta=here[1, 0] / spot,
         gamma=(here[2, 0] - here[1, 0]) / spot**2,
         vanna=here[1, 1] / spot,
         volga=here[0, 2],
     )
+
+
+def _is_exercised(values: Array, floor: Array) -> Array:
+    return (values - floor <= _ROUNDING * floor) & (floor > 0)
+
+
+def _boundary_nearness(equation: Equation, domain: Domain, values: Array, floor: Array) -> Array:
+    today = equation.today()
+    share = _is_exercised(values, floor) * 1.0
+    for number in reversed(range(1, len(today))):
+        share = share @ equation.weights(number, today[number])
+    is_near = abs(equation.axes[0].nodes - today[0]) <= domain.probe
+    cells = abs(jnp.arange(len(share)) - (equation.axes[0].nodes <= today[0]).sum() + 0.5)
+    to_exercise, to_holding = (jnp.where(is_near & side, cells, jnp.inf).min() for side in (share > 0.5, share <= 0.5))
+    return 1 / jnp.maximum(to_exercise, to_holding)
 
 
 def _weights(equation: Equation, place: Array) -> Array:
@@ -95,7 +113,7 @@ def _interpolated(equation: Equation, values: Array, floor: Array, place: Array)
     size = equation.stencil_size(0)
     excess = values - floor
     number = jnp.arange(len(values))
-    is_exercised = (excess <= _ROUNDING * floor) & (floor > 0) & (number <= axis.intervals)
+    is_exercised = _is_exercised(values, floor) & (number <= axis.intervals)
     next_node = (axis.nodes <= place).sum()
     last_below = jnp.where(is_exercised & (number < next_node), number, -1).max()
     first_above = jnp.where(is_exercised & (number >= next_node), number, axis.intervals + 1).min()

@@ -33,8 +33,8 @@ class Operator(NamedTuple):
     def step(self, values: Array) -> Array:
         systems = [Tridiagonal.factored(self._implicit_part(axis), axis) for axis in range(len(self.along))]
         explicit = self._applied(values)
-        predicted = _solved(systems, explicit)
-        return values + _solved(systems, explicit + self._correction(predicted))
+        predicted = solved_in_turn(systems, explicit)
+        return values + solved_in_turn(systems, explicit + self._correction(predicted))
 
     def step_above(self, values: Array, floor: Array, premium: Array) -> tuple[Array, Array]:
         """The same with early exercise, which the first axis solves for exactly.
@@ -50,7 +50,9 @@ class Operator(NamedTuple):
         obstacle = materialise(Obstacle(floor - values, full_premium, full_premium / jnp.maximum(diffusion, 1)))
 
         def stage(change: Array, premium: Array) -> tuple[Array, Array]:
-            return solve_above(first, _solved(others, change + premium) - premium, obstacle)
+            if not others:
+                return solve_above(first, change, obstacle)[0], premium
+            return solve_above(first, solved_in_turn(others, change + premium) - premium, obstacle)
 
         explicit = self._applied(values)
         predicted, premium = stage(explicit, premium)
@@ -86,9 +88,8 @@ class Operator(NamedTuple):
         diagonal = 1 - below - above
         if axis == 0:
             diagonal += self.implicitness * self.discount
-        rows = (jnp.moveaxis(each, axis, 0) for each in jnp.broadcast_arrays(below, diagonal, above))
-        return materialise(Matrix._make(rows))
+        return Matrix.along(axis, below, diagonal, above)
 
 
-def _solved(systems: list[Tridiagonal], right: Array) -> Array:
+def solved_in_turn(systems: list[Tridiagonal], right: Array) -> Array:
     return functools.reduce(lambda found, system: system.solve(found), systems, right)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpricer.core.piecewise import knots_of
-from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.core.types import Values, is_traced, namespace, without_gradient
 from jaxpricer.engines import tiling
 from jaxpricer.engines.black_terms import (
     Jacobian,
@@ -30,6 +30,7 @@ from jaxpricer.runtime.padding import padded_size, with_last_repeated
 
 _STEPS = 4  # at level 1, to the first expiry
 _FEWEST_ROWS = 16
+_LEAST_ROOM = 4
 _NEIGHBOURS = (-0.25, 0.0, 0.25)  # of a typical deviation: the strikes whose errors count towards an option's
 
 
@@ -62,9 +63,6 @@ class GridSurface:
     def serves(model: Hybrid) -> bool:
         return refusal(model, needs_index=True) is None
 
-    def finer(self) -> Self:
-        return dataclasses.replace(self, ladder=self.ladder._replace(refinement=2 * self.ladder.refinement))
-
     @property
     def steps(self) -> int:
         """At level 1."""
@@ -88,16 +86,20 @@ class GridSurface:
             model, self.legs, estimate.value[:, 1], self._error(estimate, unit) + target.least_error, limit
         )
 
-    def values(self, model: Hybrid) -> LegValues:
-        """From the first levels alone."""
-        levels = self.ladder.first_levels
-        estimate = extrapolated(levels, self._time_values(model, levels))
+    def values(self, model: Hybrid, levels: Sequence[int]) -> LegValues:
+        """Extrapolated from the last two levels. The errors are true only with a third before them."""
+        undated = model.undated()
+        sweep = self._sweep(model, _NEIGHBOURS)
+        calls = [
+            (self._shape(padded_size(level, 1, _LEAST_ROOM)), undated, sweep.at(level)) for level in reversed(levels)
+        ]
+        estimate = extrapolated(levels, self._by_leg(np.stack(forward.time_values.side_by_side(calls)[::-1])))
         unit = abs(unit_and_log_moneyness(model, self.legs)[0])
         return leg_values(model, self.legs, estimate.value[:, 1], self._error(estimate, unit), np.inf)
 
     def leverage_jacobian(self, model: Hybrid, level: int) -> Jacobian:
         """With a row for each leg."""
-        found = np.asarray(forward.leverage_jacobian(*self._arguments(model, level, room=level, shifts=(0.0,))))
+        found = np.asarray(forward.leverage_jacobian(self._shape(level), model.undated(), self._sweep(model).at(level)))
         by_leg = found.reshape(-1, found.shape[-1])[self.places]
         return Jacobian(by_leg[:, :-1], by_leg[:, -1])
 
@@ -105,39 +107,42 @@ class GridSurface:
         """Of the sum of the legs' time values with these amounts, at fixed moneyness."""
         in_rows = np.zeros(self.rows.shape)
         in_rows.flat[self.places] = amounts
-        return forward.model_gradient(*self._arguments(model, level, room=level, shifts=(0.0,)), in_rows)
+        return forward.model_gradient(self._shape(level), model.undated(), self._sweep(model).at(level), in_rows)
 
     def _deviations(self, model: Hybrid) -> Values:
         """Roughly, for each leg."""
         expiry = np.asarray(self.legs.expiry)
         found = model.dynamics("qe").typical_scales(expiry).volatility * np.sqrt(expiry)
-        return jax.lax.stop_gradient(found) if is_traced(found) else found  # type: ignore[return-value]
+        return without_gradient(found)  # type: ignore[return-value]
 
     def _time_values(self, model: Hybrid, levels: Sequence[int]) -> Values:
         """Of shape (levels, legs, neighbours)."""
-        room = self.ladder.room(max(levels))
-        calls = [self._arguments(model, level, room, _NEIGHBOURS) for level in levels[::-1]]
-        if is_traced(calls):
-            shape, undated, sweep = calls[0]
+        shape = self._shape(self.ladder.room(max(levels)))
+        undated = model.undated()
+        sweep = self._sweep(model, _NEIGHBOURS)
+        if is_traced(undated, sweep):
             found = jax.lax.map(
                 lambda level: forward.time_values(shape, undated, sweep._replace(level=level)), np.array(levels)
             )
         else:
+            calls = [(shape, undated, sweep.at(level)) for level in reversed(levels)]
             found = np.stack(forward.time_values.side_by_side(calls)[::-1])
-        return found.reshape(len(levels), -1, len(_NEIGHBOURS))[:, self.places]
+        return self._by_leg(found)
 
-    def _arguments(
-        self, model: Hybrid, level: int, room: int, shifts: Sequence[float]
-    ) -> tuple[Shape, Hybrid, forward.Sweep]:
+    def _by_leg(self, by_level: Values) -> Values:
+        return by_level.reshape(len(by_level), -1, len(_NEIGHBOURS))[:, self.places]
+
+    def _shape(self, room: int) -> Shape:
+        return Shape(self.ladder.layout, room, room * padded_size(self.steps, 1))
+
+    def _sweep(self, model: Hybrid, shifts: Sequence[float] = (0.0,)) -> forward.Sweep:
+        """At level 1."""
         legs = self.legs
         expiries = np.asarray(legs.expiry)[self.rows[:, 0]]
         deliveries = expiries if legs.payment is None else np.asarray(legs.payment)[self.rows[:, 0]]
         x = self.log_moneyness(model)[:, None] + self._deviations(model)[:, None] * np.array([shifts])
         blocks = self.timetable.blocks_ending_on(expiries)
-        sweep = forward.Sweep(
-            self.timetable, np.array(level), blocks, deliveries, x[self.rows].reshape(len(blocks), -1)
-        )
-        return Shape(self.ladder.layout, room, room * padded_size(self.steps, 1)), model.undated(), sweep
+        return forward.Sweep(self.timetable, np.array(1), blocks, deliveries, x[self.rows].reshape(len(blocks), -1))
 
     def _error(self, estimate: Estimate, unit: Array) -> Array:
         """That at one strike may happen to pass through 0."""
@@ -146,4 +151,4 @@ class GridSurface:
         # A neighbour that is nearer the money has a larger value, and is held to the same share of it.
         shares = xp.minimum((abs(estimate.value[:, 1:2]) + own[:, None]) / (abs(estimate.value) + 1e-300), 1)
         error = unit * xp.maximum(own, (shares * estimate.error).max(1))
-        return jax.lax.stop_gradient(error) if is_traced(error) else error
+        return without_gradient(error)

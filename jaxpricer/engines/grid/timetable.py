@@ -4,9 +4,10 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.core.types import Values, namespace, without_gradient
+from jaxpricer.models.dividends import ROUNDING
 
 _JUST_BEFORE = 1 - 1e-12  # so that a date on a knot moves with the piece before it, which is where it goes
 
@@ -15,7 +16,7 @@ class Step(NamedTuple):
     earlier: Array
     later: Array
     date: Array
-    """The number of the date on which it ends, or -1."""
+    """The number of the date on which it ends; or -2 less that of the dividend; or else -1."""
 
     @property
     def length(self) -> Array:
@@ -32,19 +33,19 @@ class Timetable(NamedTuple):
     dates: Values
     ends: Values
     date_numbers: Values
-    """Of the date on which each block ends, or -1 for a knot."""
+    """As `Step.date`, for each block's end."""
     totals: Values
     """The steps from today to each block's end, at level 1."""
     grading: Values
     """From -1, where the steps shrink to nothing at the block's end, to 1, where they grow from nothing."""
 
     @classmethod
-    def backwards(cls, dates: Values, knots: Values, steps: int) -> Self:
-        """Steps are shortest just before each date, where the value has a kink or a jump."""
-        xp = namespace(dates, knots)
-        blocks = cls._through(dates, knots)
-        is_date = blocks.date_numbers >= 0
-        ends = lax.stop_gradient(blocks.ends) if is_traced(dates) else blocks.ends
+    def backwards(cls, dates: Values, knots: Values, payouts: Values, steps: int) -> Self:
+        """Steps are shortest just before each date or dividend, where the value has a kink or a jump."""
+        xp = namespace(dates, knots, payouts)
+        blocks = cls._through(dates, knots, payouts)
+        is_date = blocks.date_numbers != -1
+        ends = without_gradient(blocks.ends)
         last = ends[..., -1:]
         following = xp.minimum.accumulate(xp.where(is_date, ends, last)[..., ::-1], -1)[..., ::-1]
         start, end = (-xp.sqrt(following - edge) for edge in (_from_zero(ends), ends))
@@ -53,19 +54,22 @@ class Timetable(NamedTuple):
     @classmethod
     def forwards(cls, dates: Values, knots: Values, steps: int) -> Self:
         """Steps are shortest today, when the density is a point."""
-        blocks = cls._through(dates, knots)
+        blocks = cls._through(dates, knots, np.zeros(0))
         following = np.minimum.accumulate(np.where(blocks.date_numbers >= 0, blocks.ends, blocks.ends[-1])[::-1])[::-1]
         return blocks._even_in(np.sqrt(_from_zero(blocks.ends)), np.sqrt(blocks.ends), steps / np.sqrt(following))
 
     @classmethod
-    def _through(cls, dates: Values, knots: Values) -> Self:
-        xp = namespace(dates, knots)
+    def _through(cls, dates: Values, knots: Values, payouts: Values) -> Self:
+        xp = namespace(dates, knots, payouts)
         dates = dates * _JUST_BEFORE
         knots = xp.minimum(xp.broadcast_to(knots, (*dates.shape[:-1], len(knots))), dates[..., -1:])
         is_new = xp.diff(dates, prepend=-1.0) > 0
         numbers = xp.where(is_new, np.arange(dates.shape[-1]).reshape((1,) * (dates.ndim - 1) + (-1,)), -1)
-        ends = xp.concatenate([dates, knots], -1)
-        numbers = xp.concatenate([numbers, xp.full(knots.shape, -1)], -1)
+        # A date on a dividend's day comes after it.
+        payouts = xp.broadcast_to(payouts - ROUNDING, (*dates.shape[:-1], len(payouts)))
+        payout_numbers = xp.where(payouts < dates[..., -1:], -xp.ones(payouts.shape, int).cumsum(-1) - 1, -1)
+        ends = xp.concatenate([dates, knots, xp.minimum(payouts, dates[..., -1:])], -1)
+        numbers = xp.concatenate([numbers, xp.full(knots.shape, -1), payout_numbers], -1)
         order = xp.argsort(ends, axis=-1, stable=True)
         ends, numbers = (xp.take_along_axis(each, order, -1) for each in (ends, numbers))
         return cls(dates, ends, numbers, 0 * numbers, 0 * ends)
@@ -73,7 +77,7 @@ class Timetable(NamedTuple):
     def _even_in(self, start: Values, end: Values, density: Values) -> Self:
         """With steps that are even in a square root of time, which has these values at each block's two ends."""
         xp = namespace(self, start)
-        is_needed = (self.date_numbers >= 0) | (self.ends > _from_zero(self.ends))
+        is_needed = (self.date_numbers != -1) | (self.ends > _from_zero(self.ends))
         steps = is_needed * xp.maximum(xp.ceil((end - start) * density - 1e-6), 1).astype(int)
         return self._replace(
             totals=steps.cumsum(-1), grading=(end - start) / xp.where(start + end == 0, 1.0, start + end)
@@ -84,7 +88,7 @@ class Timetable(NamedTuple):
 
     def after(self, elapsed: Array) -> Self:
         """One trade's, when its dates have come nearer and the knots have not."""
-        moves = (self.date_numbers >= 0) | (self.ends >= self.dates[-1])
+        moves = (self.date_numbers != -1) | (self.ends >= self.dates[-1])
         return self._replace(dates=self.dates - elapsed, ends=self.ends - moves * elapsed)
 
     def step(self, number: Array, level: Array) -> Step:

@@ -106,7 +106,9 @@ class Differences:
         elif self.second_order or must_check:
             in_spot = stencil("spot", self.spot_step)
             in_vol = stencil("vol", _VOL_STEP * self.vol)
-            found.misses.update(dict.fromkeys(["delta", "d_spot"], self._miss("delta", in_spot)))
+            found.misses.update(
+                dict.fromkeys(["delta", f"d_{self.trade.model._spot_name()}"], self._miss("delta", in_spot))
+            )
             found.misses["vega"] = self._miss("vega", in_vol)
             if self.second_order:
                 found = self._with_second_order(found, in_spot, in_vol)
@@ -153,7 +155,7 @@ class Differences:
 
     @property
     def _has_constant_volatility(self) -> bool:
-        model = self.trade.model
+        model = self.trade.model._of_own_index()
         return isinstance(model, Hybrid) and isinstance(model.volatility, Constant)
 
     def _bumped(self, task: GradientTask, stream: int, shift: str, size: float) -> GradientTask:
@@ -170,14 +172,14 @@ class Differences:
     @functools.cached_property
     def vol(self) -> float:
         """Today's level of the volatility's own process, in which vega is taken."""
-        model = self.trade.model
+        model = self.trade.model._of_own_index()
         if not isinstance(model, Hybrid):
             return 1.0
         return max(abs(float(model.volatility.level(model.volatility.initial_state()))), _LEAST_VOL)
 
     def deviation(self, time: float) -> float:
         """Of the index, at about that time."""
-        model = self.trade.model
+        model = self.trade.model._of_own_index()
         if not self.profile.needs_index or not isinstance(model, Hybrid):
             return 1.0
         vol = max(float(model.dynamics("qe").typical_scales(np.asarray(time / 2)).volatility), _LEAST_VOL)
@@ -196,8 +198,8 @@ class Differences:
         years = self.profile.dates[-1]
         spot = self.deviation(years)
         model = self.trade.model
-        rate = spot / float(model.spot_or_one) / years if self.profile.needs_index else _RATE_SCALE
+        rate = spot / float(model._of_own_index().spot_or_one) / years if self.profile.needs_index else _RATE_SCALE
         scales = {f"d_{name}": max(abs(float(value)), _RATE_SCALE) for name, value in parameters(model).items()}
-        scales |= {"delta": spot, "d_spot": spot, "gamma": spot**2, "theta": years}
+        scales |= {"delta": spot, f"d_{model._spot_name()}": spot, "gamma": spot**2, "theta": years}
         scales |= {"vega": self.vol, "vanna": spot * self.vol, "volga": self.vol**2}
         return scales | {"rho_domestic": rate, "rho_foreign": rate}

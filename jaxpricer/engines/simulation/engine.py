@@ -1,6 +1,7 @@
 """The engine that simulates the full model."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable
 
@@ -26,7 +27,9 @@ from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.engines.simulation.surface import SurfaceRun, is_surface
 from jaxpricer.models import Model
 from jaxpricer.models.gaussian import FactorModel
+from jaxpricer.models.model import why_no_transform
 from jaxpricer.products import Contract, Payoff, Product
+from jaxpricer.products.log_returns import GeometricMean
 
 _AUTOMATIC = MonteCarlo(steps=12)
 _AUTOMATIC_FOR_LEGS = MonteCarlo(paths=2**18, steps=12)
@@ -43,12 +46,17 @@ class SimulationEngine(Engine):
     name = "simulation"
 
     def __init__(
-        self, request: Request, settings: MonteCarlo | None, exact_prices: Callable[[Model, Product], Values]
+        self,
+        request: Request,
+        settings: MonteCarlo | None,
+        exact_prices: Callable[[Model, Product], Values],
+        mean_prices: Callable[[GeometricMean], Values | None],
     ) -> None:
-        """Without `settings` it chooses them, and adds steps by itself. `exact_prices` serves control variates."""
+        """Without `settings` it chooses them, and adds steps by itself. The prices are for control variates."""
         super().__init__(request)
         self.settings = settings
         self.exact_prices = exact_prices
+        self.mean_prices = mean_prices
 
     def supports(self, product: Product) -> bool:
         return True
@@ -128,9 +136,11 @@ class SimulationEngine(Engine):
             trades = (whole.rows(np.array([row])) for row in range(book.size))
             estimate, columns, is_smooth = self._greeks(trades, book.size, extras)
             return book.valuation(estimate.value, estimate.error, columns, is_smooth)
-        if not model.is_levered and not is_traced(model, contracts, effort.settings):
-            whole = dataclasses.replace(whole, option_prices=lambda options: self.exact_prices(model, options))
-        groups = list(tiles(whole.dates, contracts.is_continuous))
+        if why_no_transform(model) is None and not is_traced(model, contracts, effort.settings):
+            option_prices = functools.partial(self.exact_prices, model)
+            whole = dataclasses.replace(whole, option_prices=option_prices, mean_prices=self.mean_prices)
+        is_light = not (contracts.may_be_exercised() or contracts.watches_steps())
+        groups = list(tiles(whole.dates, contracts.is_continuous, is_light))
         parts: list[Estimate] = []
         for rows, done in zip(groups, np.cumsum([len(rows) for rows in groups]), strict=True):
             effort.progress(f"simulating {done:,} of {book.size:,} trades")
@@ -146,6 +156,6 @@ class SimulationEngine(Engine):
         found = []
         for number, trade in enumerate(trades, 1):
             effort.progress(f"differentiating trade {number:,} of {count:,}")
-            found.append(estimate_greeks(trade, effort, second_order=extras is Extras.GREEKS))
+            found.append(estimate_greeks(trade, effort, extras))
         estimate, columns, is_smooth = jax.tree.map(lambda *each: np.hstack(each), *found)
         return estimate, columns | {"step_bias": estimate.step_bias}, is_smooth

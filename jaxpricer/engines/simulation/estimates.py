@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.core.types import Values, is_traced, namespace, without_gradient
 from jaxpricer.engines import limits
 from jaxpricer.engines.engine import Progress
 from jaxpricer.engines.simulation.launches import CHUNK, Runs, Task, run_means, traced_run_means
@@ -22,6 +22,7 @@ Details = TypeVar("Details")
 _RARE = 0.08  # the runs' median miss over their largest, below which a few of them hold all the scatter
 _UNSEEN_PATHS = 3  # if no path of N pays, then 3 in N may well do so
 _CLEAR = 2.5  # standard errors
+_CLEAR_AMONG_MANY = 4.5  # or one of them would pass by chance, and add steps for all
 _CLEAR_SHORTFALL = 3.0
 _BEYOND_THE_HIGHEST = 2.0  # a call keeps more of the index on the paths that were missed than on the highest one drawn
 _SMALL_BIAS = 5e-5  # of a trade's scale
@@ -75,8 +76,8 @@ class Estimate(NamedTuple):
     @classmethod
     def of(cls, fine: Values, coarse: Values) -> Self:
         """From the runs' means, along a first axis, and those of the first few runs with steps twice as long."""
-        changes = _held(coarse - fine[: len(coarse)])
-        noise = standard_error(_held(fine))
+        changes = without_gradient(coarse - fine[: len(coarse)])
+        noise = standard_error(without_gradient(fine))
         return cls(fine.mean(0), noise, changes.mean(0), standard_error(changes), 0 * noise)
 
     @property
@@ -124,6 +125,7 @@ class Experiment(Generic[Result, Details]):
     least_runs: int = 32
     chunk: int = CHUNK
     most_added_steps: int = limits.MOST_ADDED_STEPS
+    has_many_trades: bool = False
 
 
 class Outcome(NamedTuple, Generic[Result, Details]):
@@ -181,7 +183,8 @@ class Effort(NamedTuple):
         if self.refines_steps:
             small = np.minimum(_SMALL_BIAS * outcome.experiment.scales, _SMALL_RELATIVE_BIAS * np.abs(estimate.value))
             target = np.minimum(target, np.maximum(estimate.noise + estimate.unseen + estimate.gap, small))
-        is_clear = np.abs(estimate.change) > _CLEAR * estimate.change_noise
+        clear = _CLEAR_AMONG_MANY if outcome.experiment.has_many_trades else _CLEAR
+        is_clear = np.abs(estimate.change) > clear * estimate.change_noise
         size = np.where(
             is_clear & (_least_paths(outcome, allowed) <= limits.MOST_ADDED_PATHS), np.abs(estimate.change), 0
         )
@@ -217,23 +220,25 @@ def _estimate(
     values = fine.value
     estimate = Estimate.of(values, coarse.value)
     if experiment.true_controls is not None and fine.control is not None and coarse.control is not None:
-        slope, inflation = _control_slope(_held(values), _held(fine.control), _held(experiment.true_controls))
+        slope, inflation = _control_slope(
+            without_gradient(values), without_gradient(fine.control), without_gradient(experiment.true_controls)
+        )
         true_controls = xp.where(slope == 0, 0.0, experiment.true_controls)[None]
         values = values - slope[None] * (fine.control - true_controls)
         estimate = Estimate.of(values, coarse.value - slope[None] * (coarse.control - true_controls))
         estimate = estimate._replace(noise=estimate.noise * inflation)
 
-    misses = abs(_held(values) - xp.median(_held(values), 0, keepdims=True))
-    rounding = 1e-12 * _held(experiment.payments)
+    misses = abs(without_gradient(values) - xp.median(without_gradient(values), 0, keepdims=True))
+    rounding = 1e-12 * without_gradient(experiment.payments)
     is_rare = xp.median(misses, 0) <= _RARE * misses.max(0) + rounding
-    unseen = xp.where(is_rare, _UNSEEN_PATHS * _held(experiment.payments) / paths, 0.0)
+    unseen = xp.where(is_rare, _UNSEEN_PATHS * without_gradient(experiment.payments) / paths, 0.0)
     if fine.tail is not None:
         shortfall = abs(fine.tail.excess.mean(0))
         is_short = shortfall > _CLEAR_SHORTFALL * standard_error(fine.tail.excess) + 1e-12
         slope = fine.tail.slope.mean(0)
         is_blind = (shortfall > 0.5) | (is_rare & experiment.may_pay_unseen)
         unseen += is_short * shortfall * xp.where(is_blind, xp.maximum(slope, experiment.payments), slope)
-    return estimate._replace(unseen=_held(unseen), gap=experiment.gap + xp.zeros(unseen.shape))
+    return estimate._replace(unseen=without_gradient(unseen), gap=experiment.gap + xp.zeros(unseen.shape))
 
 
 def _control_slope(values: Values, controls: Values, true_controls: Values) -> tuple[Values, Values]:
@@ -248,8 +253,3 @@ def _control_slope(values: Values, controls: Values, true_controls: Values) -> t
     spread = xp.where(is_useful, spread, 1.0)
     slope = xp.where(is_useful, (values * centred).sum(0) / spread, 0.0)
     return slope, xp.where(is_useful, xp.sqrt((count - 1) / (count - 2) * (1 + count * miss**2 / spread)), 1.0)
-
-
-def _held(values: Values) -> Values:
-    """Without derivatives, which an error does not have."""
-    return lax.stop_gradient(values) if is_traced(values) else values

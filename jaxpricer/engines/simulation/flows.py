@@ -14,7 +14,8 @@ from jaxpricer.engines.book import Book
 from jaxpricer.engines.contract_book import flattened
 from jaxpricer.engines.simulation.paths import Recorded, Simulation
 from jaxpricer.models import Model
-from jaxpricer.models.hybrid.dynamics import HybridDynamics
+from jaxpricer.models.dynamics import MarketDynamics
+from jaxpricer.models.model import dividends_of
 from jaxpricer.numerics import smoothing
 from jaxpricer.products import Legs, PathProduct, Payoff, Product
 from jaxpricer.runtime import kernel_result
@@ -91,9 +92,15 @@ def flows(form: Form, simulation: Simulation, recorded: Recorded, trade: Observe
     expected = ratio
     if legs.spot_date is not None and legs.payment is not None:
         # It is exercised on the forward, and pays what is delivered.
-        to_spot = jnp.exp(-model.log_growth(legs.spot_date))[:, None]
+        to_spot = jnp.exp(-model.log_carry(legs.spot_date))[:, None]
         expected = ratio * to_spot * _growth_to_delivery(simulation, recorded, trade)
         ratio = seen.level[trade.payment_place] / reference * to_spot
+        if (
+            dividends_of(model) is not None or model._of_own_index() is not model
+        ):  # a dividend that goes ex before the delivery is the buyer's
+            ratio = expected
+            bond = _to_delivery("domestic", simulation, recorded, trade)
+            annuity = legs.weight[:, None] * seen.discount[trade.expiry_place] * bond
     is_exercised = legs.sign[:, None] * (expected - legs.strike[:, None]) > 0
     gain = legs.sign[:, None] * (ratio - legs.strike[:, None])
     if trade.path_terms is not None:  # it is all paid with the last period, which is the first leg
@@ -115,11 +122,18 @@ def _growth_to_delivery(simulation: Simulation, recorded: Recorded, trade: Obser
     legs = trade.legs
     assert legs.payment is not None
     dynamics = simulation.dynamics()
-    if not isinstance(dynamics, HybridDynamics):  # it has no bonds to show, so today's rates stand in
+    if not isinstance(dynamics, MarketDynamics):  # it has no bonds to show, so today's rates stand in
         return (simulation.model.forward(legs.payment) / simulation.model.forward(legs.expiry))[:, None]
+    return _to_delivery("foreign", simulation, recorded, trade) / _to_delivery("domestic", simulation, recorded, trade)
+
+
+def _to_delivery(side: str, simulation: Simulation, recorded: Recorded, trade: ObservedLegs) -> Array:
+    """For each leg and path, that side's bond for its delivery, at its expiry."""
+    dynamics = simulation.dynamics()
+    assert isinstance(dynamics, MarketDynamics)
 
     def of_leg(place: Array, expiry: Array, delivery: Array) -> Array:
-        state = jax.tree.map(lambda field: field[place], recorded.state)
-        return dynamics.bond("foreign", state, expiry, delivery) / dynamics.bond("domestic", state, expiry, delivery)
+        return dynamics.bond(side, jax.tree.map(lambda field: field[place], recorded.state), expiry, delivery)
 
-    return jax.vmap(of_leg)(jnp.asarray(trade.expiry_place), legs.expiry, legs.payment)
+    assert trade.legs.payment is not None
+    return jax.vmap(of_leg)(jnp.asarray(trade.expiry_place), trade.legs.expiry, trade.legs.payment)

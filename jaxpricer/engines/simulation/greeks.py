@@ -6,9 +6,12 @@ from typing import NamedTuple, cast
 import numpy as np
 from jax import Array
 
+from jaxpricer.engines.engine import REPLICAS, Extras, scatter_columns
 from jaxpricer.engines.simulation.differences import Differences, clear_size
 from jaxpricer.engines.simulation.estimates import Effort, Estimate, Experiment, Means
 from jaxpricer.engines.simulation.gradient import GradientTask, MovableTask, Pass, Trade
+from jaxpricer.models.model import after_time
+from jaxpricer.models.names import parameters
 
 _OFF_THE_KNOTS = 0.02  # of the least time between two dates; less would add noise, and more would add bias
 _CLEAR = 3.0  # standard errors
@@ -21,12 +24,12 @@ class GreekEstimates(NamedTuple):
     is_smooth: bool
 
 
-def estimate_greeks(trade: Trade, effort: Effort, second_order: bool) -> GreekEstimates:
-    """Without `second_order` those Greeks are NaN, and a trade of one of the library's own classes takes one pass."""
+def estimate_greeks(trade: Trade, effort: Effort, extras: Extras) -> GreekEstimates:
+    """For the first-order Greeks alone, a trade of one of the library's own classes takes one pass."""
 
     def experiment(refinement: int, elapsed: float = 0.0) -> Experiment[Means[Array], Array]:
         plain = trade.experiment(refinement, elapsed)
-        task = GradientTask.of(cast(MovableTask, plain.task), trade.model)
+        task = GradientTask.of(cast(MovableTask, plain.task), after_time(trade.model, elapsed))
         return dataclasses.replace(plain, task=task, as_means=lambda means: means)
 
     outcome = effort.refined(experiment)
@@ -35,7 +38,7 @@ def estimate_greeks(trade: Trade, effort: Effort, second_order: bool) -> GreekEs
     runs = outcome.runs
     coarse_runs = runs.first(len(outcome.coarse.value))
     profile = trade.profile()
-    differences = Differences(trade, profile, second_order)
+    differences = Differences(trade, profile, second_order=extras is Extras.GREEKS)
 
     sampled = differences.sampled(task, runs, Pass.of(outcome.fine), must_check=profile.is_users_own)
     by_values = sampled.quieter_by_values()
@@ -65,4 +68,7 @@ def estimate_greeks(trade: Trade, effort: Effort, second_order: bool) -> GreekEs
     scales = differences.natural_scales()
     columns = {name: float(each.value) for name, each in estimates.items()}
     columns |= {f"{name}_error": float(error + unknown / scales[name]) for name, error in errors.items()}
+    for name in parameters(trade.model) if extras is Extras.SCATTER else ():
+        shares = np.array_split(fine[f"d_{name}"] - columns[f"d_{name}"], REPLICAS)
+        columns |= {column: float(share.mean()) for column, share in zip(scatter_columns(name), shares, strict=True)}
     return GreekEstimates(price, columns, not any(miss.shows_a_jump for miss in sampled.misses.values()))

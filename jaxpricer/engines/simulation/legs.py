@@ -20,9 +20,10 @@ from jaxpricer.engines.simulation.flows import Flows, Form, ObservedLegs, flows
 from jaxpricer.engines.simulation.gradient import Profile
 from jaxpricer.engines.simulation.paths import Plan, Recorded, Recorder, Simulation, run_paths
 from jaxpricer.engines.simulation.settings import MonteCarlo
-from jaxpricer.engines.simulation.time_grid import SOONEST, Density, TimeGrid, on_grid
+from jaxpricer.engines.simulation.time_grid import SOONEST, Density, TimeGrid, on_grid, payouts_of
 from jaxpricer.models import Model
-from jaxpricer.models.hybrid import Hybrid
+from jaxpricer.models.dynamics import MarketDynamics
+from jaxpricer.models.model import after_time
 from jaxpricer.products import Payoff, Product
 from jaxpricer.runtime import kernel
 
@@ -49,7 +50,10 @@ class LegsTask(NamedTuple):
         recorded = _recorded(self.simulation, draw)
         seen = recorded.seen
         times = jnp.concatenate([jnp.zeros(1), self.simulation.grid.ends])
-        index = seen.level * seen.discount / (model.discount(times) * _forward(model, times))[:, None]
+        if isinstance(dynamics := self.simulation.dynamics(), MarketDynamics):
+            index = jax.vmap(dynamics.index_per_value)(recorded.state, times) * seen.discount
+        else:
+            index = seen.level * seen.discount / (model.discount(times) * _forward(model, times))[:, None]
         control_paths = None
         if self.control_model is not None:
             control_simulation = self.simulation._replace(model=self.control_model)
@@ -137,7 +141,7 @@ class LegsBook:
 
     def experiment(self, refinement: int, elapsed: float = 0.0) -> Experiment[Means[Flows], Flows]:
         """With `elapsed`, the paths are observed so much sooner."""
-        model = self.model
+        model = after_time(self.model, elapsed)
         plan = Plan(self.settings.scheme, is_mirrored=self.settings.antithetic)
         dynamics = model.dynamics(plan.scheme)
         density = Density(self.settings.steps, STEPS_TO_A_DATE)
@@ -148,10 +152,12 @@ class LegsBook:
             places = blocks + 1
         else:
             dates = on_grid(self.dates - elapsed)
-            grid = TimeGrid.through(dynamics, dates, dates, density).with_mobility(dates, dynamics.knots)
+            grid = TimeGrid.through(dynamics, dates, dates, density).with_mobility(
+                dates, dynamics.knots, payouts_of(dynamics)
+            )
             observed = np.append(0, np.searchsorted(grid.ends, dates) + 1)
             places = observed[np.searchsorted(np.append(0.0, self.dates), np.maximum(on_grid(self.times), 0))]
-            if isinstance(model, Hybrid) and not is_traced(grid):
+            if isinstance(dynamics, MarketDynamics) and not is_traced(grid):
                 capacity = grid.traced_capacity
         simulation = Simulation(plan, model, grid.resolving(model, plan.scheme, np.inf, refinement))
         control_model, prices = self.control or (None, None)

@@ -124,6 +124,7 @@ def run_paths(observer: Observer[State, StepMemory, BlockMemory, Output], draw: 
             state, memory, position = loops.count_up(0, steps, take_step, first)
         else:
             state, memory, position = loops.count_up_reversibly(steps, plan.capacity, take_step, first)
+        state = dynamics.on_arrival(state, grid.ends[block])
         weight = motions.weight(block) * dynamics.likelihood_ratio(state) * jnp.ones(position.shape[1])
         shocks = (position - first_position) * lax.rsqrt(grid.lengths[block])
         end = BlockEnd(block, grid.ends[block], weight, shocks)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxpricer.core.node import with_fields
-from jaxpricer.core.types import Values, is_traced, namespace
+from jaxpricer.core.types import Values, is_traced, namespace, without_gradient
 from jaxpricer.engines import limits
 from jaxpricer.engines.black_terms import (
     Jacobian,
@@ -31,6 +31,7 @@ from jaxpricer.engines.tiling import SURFACE_ROWS, Layout, arrange
 from jaxpricer.models import Model
 from jaxpricer.models.hybrid import Hybrid
 from jaxpricer.models.hybrid.dynamics import HybridDynamics, State
+from jaxpricer.models.model import dividends_of
 from jaxpricer.models.names import parameters
 from jaxpricer.products import Legs, Payoff
 from jaxpricer.runtime import kernel_result
@@ -51,7 +52,7 @@ def is_surface(model: Model, book: Book, settings: MonteCarlo) -> bool:
     legs = book.legs
     if not model.is_levered or book.payoff is not Payoff.OPTION or book.tilt or legs.has_two_dates:
         return False
-    return not (settings.control_variate or is_traced(legs.expiry, legs.payment, settings.steps))
+    return not (settings.control_variate or dividends_of(model) or is_traced(legs.expiry, legs.payment, settings.steps))
 
 
 @kernel_result
@@ -236,21 +237,19 @@ class SurfaceRun:
             model, self.legs, outcome.fine.details.mean(0), outcome.estimate.error, limit
         ), outcome.estimate
 
-    def values(self, model: Model, key: int, paths: int) -> LegValues:
-        """On the steps as they are, with standard errors alone."""
+    def samples(self, model: Model, key: int, paths: int) -> Array:
+        """Time values on the steps as they are, of shape (runs, legs)."""
         task = self._task(model)
-        samples = self._time_values(model, run_means(task, Runs.of(task.simulation, key, paths, _RUNS, _CHUNK)))
-        return leg_values(
-            model,
-            self.legs,
-            samples.mean(0),
-            standard_error(samples) * abs(unit_and_log_moneyness(model, self.legs)[0]),
-        )
+        return self._time_values(model, run_means(task, Runs.of(task.simulation, key, paths, _RUNS, _CHUNK)))
 
-    def closest_values(self, model: Model, key: int, paths: int) -> LegValues:
-        """From as few scramblings as can be, which is the closest for the paths, but tells nothing of its error."""
-        time_values = self._time_values(model, _in_one_run(self._task(model), key, paths, _CHUNK))[0]
-        return leg_values(model, self.legs, time_values, 0 * time_values)
+    def closest_sample(self, model: Model, key: int, paths: int) -> Array:
+        """As one run, which is the closest for the paths, but tells nothing of its error."""
+        return self._time_values(model, _in_one_run(self._task(model), key, paths, _CHUNK))
+
+    def values(self, model: Model, samples: Array) -> LegValues:
+        """Their means, with standard errors alone."""
+        error = standard_error(samples) if len(samples) > 1 else 0 * samples[0]
+        return leg_values(model, self.legs, samples.mean(0), error * abs(unit_and_log_moneyness(model, self.legs)[0]))
 
     def leverage_jacobian(self, model: Model, key: int, paths: int) -> Jacobian:
         """With a row for each leg."""
@@ -294,7 +293,7 @@ class SurfaceRun:
         share_below = xp.where(log_moneyness[None] >= 0, 1 - share, share)
         is_large = abs(excess.mean(0, keepdims=True)) > _STEPS_DRIFT
         tail = Tail(is_large * excess, unit[None] * share_below)
-        return lax.stop_gradient(tail) if is_traced(tail) else tail
+        return without_gradient(tail)
 
 
 def _in_one_run(task: Task[Result], key: int, paths: int, chunk: int) -> Result:

@@ -5,14 +5,15 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxpricer.core.types import Values, is_traced, namespace, nan_where
+from jaxpricer.core.errors import InputError
+from jaxpricer.core.types import Values, is_traced, namespace, nan_where, without_gradient
 from jaxpricer.engines import limits
 from jaxpricer.engines.simulation.brownian import Bridge
 from jaxpricer.market.dates import LONGEST
 from jaxpricer.models import Dynamics, Model
-from jaxpricer.models.dynamics import Scales
+from jaxpricer.models.dynamics import GaussianDynamics, Scales
 from jaxpricer.runtime import kernel
 from jaxpricer.runtime.padding import padded_size
 
@@ -29,6 +30,20 @@ _TRACED_HEADROOM = 4  # times the steps that the settings ask for, which a trace
 def on_grid(times: Values) -> np.ndarray:
     """Rounded, so that times which differ only by their arithmetic are one."""
     return np.round(times, _DECIMALS)
+
+
+def payouts_of(dynamics: Dynamics) -> np.ndarray:
+    """The times of any dividends. Steps end on them as on knots, but they come nearer as dates do."""
+    if is_traced(payouts := _payouts(dynamics)):
+        raise InputError(
+            "a simulation's steps end on the dividends' times, so those cannot be traced; trace the other numbers "
+            "alone, through with_parameters"
+        )
+    return np.unique(on_grid(np.asarray(payouts)))
+
+
+def _payouts(dynamics: Dynamics) -> Values:
+    return dynamics.payouts if isinstance(dynamics, GaussianDynamics) else np.zeros(0)
 
 
 class Density(NamedTuple):
@@ -73,7 +88,7 @@ class TimeGrid(NamedTuple):
             steps_in_a_block: About how many. By default blocks are long, and about equal in time.
         """
         _check_horizon(dates.max())
-        knots = on_grid(dynamics.knots)
+        knots = on_grid(np.concatenate([dynamics.knots, payouts_of(dynamics)]))
         stops = np.union1d(dates, knots[(knots > 0) & (knots < dates.max())])
         expiries = np.unique(expiries)
 
@@ -91,17 +106,19 @@ class TimeGrid(NamedTuple):
     @classmethod
     def independent(cls, dynamics: Dynamics, dates: Values, density: Density) -> tuple[Self, Values]:
         """With a block for each date, which may be traced, repeated or today; and the block that ends on each."""
-        xp = namespace(dates)
+        payouts = _payouts(dynamics)
+        xp = namespace(dates, payouts)
         if not is_traced(dates):
             _check_horizon(float(dates.max()))
-        stops = xp.concatenate([dates, xp.minimum(dynamics.knots, dates.max())])
+        stops = xp.concatenate([dates, xp.minimum(dynamics.knots, dates.max()), xp.minimum(payouts, dates.max())])
         order = xp.argsort(stops)
         ends = stops[order]
         lengths = xp.diff(ends, prepend=0.0)
         return cls(ends, lengths, _even(lengths * density.a_year(ends))), xp.argsort(order)[: len(dates)]
 
-    def with_mobility(self, moving: np.ndarray, knots: Values) -> Self:
-        """The `moving` times come nearer as time passes, the `knots` stay, and the ends between are stretched."""
+    def with_mobility(self, moving: np.ndarray, knots: Values, payouts: np.ndarray) -> Self:
+        """The `moving` times and the `payouts` come nearer, the `knots` stay, and the ends between are stretched."""
+        moving = np.union1d(moving, payouts[payouts < self.ends[-1]])
         fixed = np.append(on_grid(np.asarray(knots)[knots < self.ends[-1] - SOONEST]), 0.0)
         marks = np.concatenate([fixed, moving])
         order = np.argsort(marks)
@@ -117,7 +134,7 @@ class TimeGrid(NamedTuple):
 
         Doubling the steps shows their bias only once they resolve the model, so this comes before any estimate of it.
         """
-        least_steps, scales = _needs(_Scheme(scheme), _without_gradient(model), self.ends - self.lengths / 2)
+        least_steps, scales = _needs(_Scheme(scheme), without_gradient(model), self.ends - self.lengths / 2)
         xp = namespace(self, least_steps, barrier_width)
         least_steps, scales = jax.tree.map(lambda each: xp.nan_to_num(xp.asarray(each)), (least_steps, scales))
         for_barrier = _BARRIER_STEPS * scales.volatility_of_volatility / barrier_width
@@ -159,10 +176,6 @@ class _Scheme(str):
 def _needs(scheme: _Scheme, model: Model, times: Values) -> tuple[Array, Scales]:
     dynamics = model.dynamics(scheme)
     return jax.vmap(lambda time: (jnp.asarray(dynamics.least_steps(time), float), dynamics.typical_scales(time)))(times)
-
-
-def _without_gradient(model: Model) -> Model:
-    return lax.stop_gradient(model) if is_traced(model) else model
 
 
 def _even(steps: Values) -> Values:

@@ -1,8 +1,8 @@
 """Tables as people save them: CSV, TSV, xlsx and Parquet, in and out."""
 
-from jaxpricer.files.tables.margins import without_margins
+from jaxpricer.files.tables.margins import is_value, without_margins
 from jaxpricer.files.tables.reader import as_plain_text, read_file, read_table
-from jaxpricer.files.tables.table import Reading, Table, describe_lines, header_key
+from jaxpricer.files.tables.table import Reading, Table, describe_lines, header_key, unique_names
 from jaxpricer.files.tables.writer import write_table
 
 __all__ = [
@@ -11,8 +11,10 @@ __all__ = [
     "as_plain_text",
     "describe_lines",
     "header_key",
+    "is_value",
     "read_file",
     "read_table",
+    "unique_names",
     "without_margins",
     "write_table",
 ]

@@ -9,7 +9,7 @@ import polars as pl
 
 from jaxpricer.market import dates
 
-_EMPTY = ["", "-", "--", "—", "–", "na", "n/a", "nan", "null", "none"]
+EMPTY = ["", "-", "--", "—", "–", "na", "n/a", "nan", "null", "none"]
 _SPREADSHEET_ERROR = r"^\s*(#\p{L}[\p{L}\d/ ._]*[!?]?|#{3,}|Err:\d{3})\s*$"
 _MICROSECONDS_IN_A_DAY = 86_400e6
 
@@ -100,7 +100,7 @@ def numbers(column: pl.Series, mark: str | None) -> Parsed:
 
 def _formatted_numbers(column: pl.Series, mark: str | None) -> Parsed:
     text = _stripped(column)
-    is_empty = text.str.to_lowercase().is_in(_EMPTY).to_numpy()
+    is_empty = text.str.to_lowercase().is_in(EMPTY).to_numpy()
     is_percent = text.str.ends_with("%").to_numpy()
     text = text.str.strip_suffix("%")
     if mark is None and (is_open := text.str.contains(r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$")).any():

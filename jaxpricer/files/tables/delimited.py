@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 
 from jaxpricer.core.errors import InputError
+from jaxpricer.files.tables.cells import EMPTY
 from jaxpricer.files.tables.table import PREAMBLE_LINES, HeaderScore, Reading, Table, header_from, unique_names
 
 _SEPARATORS = ",;\t|"
@@ -49,7 +50,9 @@ class Dialect:
             if any(field.strip() for field in record.fields)
         ]
         separator, record = max(candidates, key=merit, default=(",", _Record(1, 1, [])))
-        return cls(path, separator, header_from(path, record.fields), record.first_line, record.last_line + 1, reading)
+        body_line = record.last_line + 1
+        below = next((row.fields for mark, row in candidates if (mark, row.first_line) == (separator, body_line)), [])
+        return cls(path, separator, header_from(path, record.fields, below), record.first_line, body_line, reading)
 
     def table(self, text: str, first_line: int) -> Table:
         """From whole records of the body."""
@@ -60,7 +63,11 @@ class Dialect:
         if frame is None or frame.height != len(lines):  # ragged rows, or line breaks within fields
             width = len(self.header)
             records = list(_records(self.path, text, self.separator, first_line, strict=True))
-            overlong = [record.first_line for record in records if any(map(str.strip, record.fields[width:]))]
+            overlong = [
+                record.first_line
+                for record in records
+                if any(cell.strip().lower() not in EMPTY for cell in record.fields[width:])
+            ]
             rows = [[field or None for field in (record.fields + [""] * width)[:width]] for record in records]
             frame = pl.DataFrame(rows, schema=schema, orient="row")
             lines = np.array([record.first_line for record in records], int)

@@ -48,7 +48,8 @@ def _cells(texts: list[pl.Series], row: int) -> list[str]:
     return [text[row].strip() for text in texts]
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
+    """Whether it is a number, a tenor or a date."""
     try:
         return bool(_NUMBER.fullmatch(cell)) or dates.years(cell, "dmy", None) is not None
     except dates.UnsettledDate:
@@ -59,7 +60,7 @@ def _units(cells: list[str], header: list[str]) -> list[str] | None:
     """A cell that repeats its header, as one merged with it does, gives none."""
     cells = ["" if cell == name else cell for cell, name in zip(cells, header, strict=True)]
     found = [_UNIT.fullmatch(cell) for cell in cells]
-    if any(cell and (not unit or _is_value(cell)) for cell, unit in zip(cells, found, strict=True)):
+    if any(cell and (not unit or is_value(cell)) for cell, unit in zip(cells, found, strict=True)):
         return None
     # One word alone is a section's title, unless it is plainly a unit.
     words = [cell for cell in cells if cell]
@@ -69,7 +70,7 @@ def _units(cells: list[str], header: list[str]) -> list[str] | None:
 
 
 def _is_footer(cells: list[str]) -> bool:
-    values = sum(map(_is_value, cells))
+    values = sum(map(is_value, cells))
     filled = sum(map(bool, cells))
     return values == 0 or (values == 1 and 2 * filled <= len(cells))
 
@@ -85,7 +86,7 @@ def _totals_and_headers(table: Table, texts: list[pl.Series], is_suspect: np.nda
             among_numbers = text.filter(~is_label).str.contains(r"^\W*\d").mean()
             ends_alone = is_label[-1] and is_label.sum() == 1
             is_total |= is_label & ((filled < np.median(filled)) | (among_numbers == 1) | ends_alone)
-        if name and not _is_value(name):
+        if name and not is_value(name):
             repeats += (text.str.strip_chars() == name).to_numpy()
     reasons = dict.fromkeys(np.flatnonzero(is_suspect & is_total).tolist(), "it is a total")
     return reasons | dict.fromkeys(np.flatnonzero(is_suspect & (repeats > 1)).tolist(), "it repeats the header")

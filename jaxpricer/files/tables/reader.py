@@ -1,6 +1,7 @@
 """One way in for CSV, TSV, xlsx and Parquet, whole or in pieces. The content tells which it is, not the name."""
 
 import contextlib
+import dataclasses
 import io
 import itertools
 from collections.abc import Iterator
@@ -38,7 +39,9 @@ def read_table(path: FilePath, score: HeaderScore, reading: Reading, data: bytes
     text, used = encoding.decode(data, path, reading.encoding)
     dialect = Dialect.detect(str(path), text[:_SAMPLE_BYTES], score, reading)
     above = dialect.body_line - 1
-    table = dialect.table("".join(text.split("\n", above)[above:]), dialect.body_line)
+    lines = text.split("\n", above)
+    table = dialect.table("".join(lines[above:]), dialect.body_line)
+    table = dataclasses.replace(table, title="\n".join(lines[: dialect.header_line - 1]))
     if used == "cp1252" and not reading.encoding:
         return table.with_notice(f"{path} is not UTF-8, and was read as Windows-1252; --encoding names another")
     return table

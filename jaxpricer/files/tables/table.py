@@ -4,7 +4,7 @@ import dataclasses
 import datetime
 import functools
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -58,10 +58,14 @@ def describe_lines(lines: Iterable[int]) -> str:
     return f"line {shown}" if len(distinct) == 1 else f"lines {shown}"
 
 
-def header_from(path: str, row: list[str]) -> list[str]:
+def header_from(path: str, row: list[str], below: Sequence[str] = ()) -> list[str]:
+    """Without blank names at its end, unless the row `below` names those columns."""
     header = [" ".join(cell.split()) for cell in row]
     while header and not header[-1]:
         header.pop()
+    if header and not re.search(r"\d", "".join(below)):
+        width = max((n for n, cell in enumerate(below, 1) if cell.strip()), default=0)
+        header += [""] * (width - len(header))
     if len(header) > MAX_COLUMNS:
         raise InputError(f"{path}: has {len(header)} columns, more than the limit of {MAX_COLUMNS}")
     if not header:
@@ -95,6 +99,12 @@ class Table:
     """The lines that have more fields than the header."""
     stored: pl.DataFrame | None = None
     """The cells in the types that a workbook gave them, to be written out again unchanged."""
+    title: str = ""
+    """The text above the header."""
+    origins: Mapping[str, tuple[str, ...]] | None = None
+    """For a table that is made from another, the file's columns from which each of its own comes."""
+    in_file: tuple[str, ...] = ()
+    """For such a table, the `file_columns`."""
 
     def __len__(self) -> int:
         return self.frame.height
@@ -107,11 +117,49 @@ class Table:
         is_filled = self.frame.select(pl.any_horizontal(pl.all().str.contains(r"\S").fill_null(False))).to_series()
         return self if is_filled.all() else self.take(np.flatnonzero(is_filled.to_numpy()))
 
-    def with_columns(self, columns: dict[str, pl.Series], lines: np.ndarray | None = None) -> Self:
-        """Another table from the same file, with these columns under these headers."""
-        frame = pl.DataFrame(dict(zip(unique_names(list(columns)), columns.values(), strict=True)))
+    def with_columns(
+        self,
+        columns: dict[str, pl.Series],
+        lines: np.ndarray | None = None,
+        sources: Mapping[str, Iterable[str]] | None = None,
+    ) -> Self:
+        """Another table from the same file, with these columns under these headers.
+
+        Each comes from the column whose name it bears, unless `sources` names others under its header.
+        """
+        names = unique_names(list(columns))
+        frame = pl.DataFrame(dict(zip(names, columns.values(), strict=True)))
+        origins = {
+            name: self.origins_of((sources or {}).get(header, [column.name]))
+            for name, (header, column) in zip(names, columns.items(), strict=True)
+        }
         lines = self.lines if lines is None else lines
-        return dataclasses.replace(self, frame=frame, header=list(columns), lines=lines, stored=None)
+        return dataclasses.replace(self._made_into(frame, list(columns), origins), lines=lines)
+
+    def with_column(self, header: str, column: pl.Series, sources: Iterable[str] = ()) -> Self:
+        """One more, which comes from the columns with these names."""
+        name = unique_names([*self.frame.columns, header])[-1]
+        origins = {own: self.origins_of([own]) for own in self.frame.columns} | {name: self.origins_of(sources)}
+        frame = self.frame.with_columns(column.alias(name))
+        return self._made_into(frame, [*self.header, header], origins)
+
+    def _made_into(self, frame: pl.DataFrame, header: list[str], origins: Mapping[str, tuple[str, ...]]) -> Self:
+        in_file = self.file_columns
+        return dataclasses.replace(self, frame=frame, header=header, stored=None, origins=origins, in_file=in_file)
+
+    @property
+    def file_columns(self) -> tuple[str, ...]:
+        """The names of those that hold anything."""
+        if self.origins is not None:
+            return self.in_file
+        return tuple(name for column, name in enumerate(self.frame.columns) if (self.text(column) != "").any())
+
+    def origins_of(self, names: Iterable[str]) -> tuple[str, ...]:
+        known = {name: (name,) for name in self.frame.columns} if self.origins is None else self.origins
+        return tuple(dict.fromkeys(origin for name in names for origin in known.get(name, ())))
+
+    def with_reading(self, **changes: str) -> Self:
+        return dataclasses.replace(self, reading=dataclasses.replace(self.reading, **changes))
 
     def with_notice(self, notice: str) -> Self:
         return dataclasses.replace(self, notices=(*self.notices, notice))
@@ -119,7 +167,9 @@ class Table:
     def error(self, message: str, row: int | None = None, column: int | None = None) -> InputError:
         place = f"{self.path}, line {self.header_line if row is None else self.lines[row]}"
         if column is not None:
-            place += f", column {self.frame.columns[column]!r}"
+            name = self.frame.columns[column]
+            origins = self.origins_of([name])
+            place += f", column {origins[0] if len(origins) == 1 else name!r}"
         return InputError(f"{place}: {message}")
 
     def require_whole_rows(self) -> Self:
@@ -155,7 +205,8 @@ class Table:
     # Reading them.
 
     def text(self, column: int) -> pl.Series:
-        return cells.as_text(self.frame.to_series(column)).fill_null("")
+        series = cells.as_text(self.frame.to_series(column))
+        return series.fill_null("") if series.has_nulls() else series
 
     def error_values(self, column: int) -> np.ndarray:
         return cells.are_error_values(self.frame.to_series(column))

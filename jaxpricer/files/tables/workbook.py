@@ -61,7 +61,10 @@ def read_table(path: str, data: bytes, score: HeaderScore, reading: Reading, max
     texts = {name: pl.Series([cell.text or None for cell in cells], dtype=pl.String) for name, cells in columns.items()}
     stored = pl.DataFrame({name: _typed([cell.value for cell in cells]) for name, cells in columns.items()})
     lines = np.arange(header_row + 2, len(rows) + 1)
-    table = Table(path, pl.DataFrame(texts), header, lines, header_row + 1, reading, mark_is_open=True, stored=stored)
+    title = "\n".join(",".join(cell.text for cell in row) for row in rows[:header_row])
+    table = Table(
+        path, pl.DataFrame(texts), header, lines, header_row + 1, reading, mark_is_open=True, stored=stored, title=title
+    )
     return table.without_blank_rows()
 
 

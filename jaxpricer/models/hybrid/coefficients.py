@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,7 +20,16 @@ _FACTORS = slice(2, None)
 
 
 def pose_problem(model: HybridParameters, dates: Dates, resolution: Resolution) -> Problem:
-    clock = Clock.cut(dates, knots_of(model))
+    return _on_clock(model, Clock.cut(dates, knots_of(model)), dates, resolution)
+
+
+def pose_sum_of_logs(model: HybridParameters, times: Array, weights: Array, resolution: Resolution) -> Problem:
+    """For one row, without rate factors: the weighted sum of `z` at these times stands in place of `z2 - z1`."""
+    problem = _on_clock(model, Clock.of_sum(times, weights, knots_of(model)), Dates(None, times[-1:], 0), resolution)
+    return dataclasses.replace(problem, two_dates=True)
+
+
+def _on_clock(model: HybridParameters, clock: Clock, dates: Dates, resolution: Resolution) -> Problem:
     scale = clock.on_segments(model.volatility.multiplier)[..., None]
     rho = clock.on_segments(model.volatility.index_correlation)[..., None]
     w = clock.alpha + clock.beta

@@ -12,13 +12,9 @@ from jaxpricer.models.correlation import Correlation
 from jaxpricer.models.hybrid.coefficients import pose_problem
 from jaxpricer.models.hybrid.dynamics import HybridDynamics
 from jaxpricer.models.hybrid.parameters import HybridParameters
+from jaxpricer.models.model import why_no_transform
 from jaxpricer.models.transform import Dates, Resolution, Solver, Transform
 from jaxpricer.models.volatility import SmileSummary
-
-NO_TRANSFORM = (
-    "the model has a leverage, whose volatility depends on the index's level, so it has no characteristic function for "
-    "a Fourier method; use the method 'auto', 'grid' or 'mc'"
-)
 
 
 class Hybrid(HybridParameters):
@@ -37,6 +33,7 @@ class Hybrid(HybridParameters):
             as in `{"index.d1": 0.3}`. Other pairs are 0. That of the index and the volatility is the latter's `rho`.
         jumps: Jumps in the index, if any.
         leverage: A factor on the volatility that depends on the index's level, if any. It takes a grid or paths.
+        dividends: Those on known dates, if any, beside the yield that `foreign` gives.
 
     Examples:
         >>> import jaxpricer as jp
@@ -68,8 +65,8 @@ class Hybrid(HybridParameters):
         return with_fields(self, leverage=None)
 
     def transform(self, dates: Dates, resolution: Resolution) -> Transform:
-        if self.is_levered:
-            raise InputError(NO_TRANSFORM)
+        if reason := why_no_transform(self):
+            raise InputError(reason)
         return self.volatility.transform(pose_problem(self, dates, resolution))
 
     def dynamics(self, scheme: str) -> HybridDynamics:
@@ -95,6 +92,8 @@ class Hybrid(HybridParameters):
     def control_model(self) -> Hybrid | None:
         """With the rates independent of the index and its volatility, and with no leverage."""
         if not self.has_correlated_rates and not self.is_levered:
+            return None
+        if why_no_transform(self.without_leverage()):
             return None
         kept = {pair: value for pair, value in self.correlation.as_dict().items() if not {"index", "vol"} & set(pair)}
         correlation = Correlation(pairs=tuple(kept), values=tuple(kept.values()))

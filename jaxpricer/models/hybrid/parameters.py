@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import jax
+import numpy as np
 from jax import Array
 
+from jaxpricer.core.errors import InputError
 from jaxpricer.core.fields import part
 from jaxpricer.core.piecewise import Piecewise
-from jaxpricer.core.types import namespace
+from jaxpricer.core.types import is_traced, namespace
+from jaxpricer.models.dividends import Dividends
 from jaxpricer.models.gaussian import FactorModel
 from jaxpricer.models.jumps import Jumps
 from jaxpricer.models.leverage import Leverage
+from jaxpricer.models.model import dividends_of
 from jaxpricer.models.volatility import Volatility
 
 
@@ -19,6 +24,20 @@ class HybridParameters(FactorModel):
     volatility: Volatility = part(Volatility)
     jumps: Jumps | None = part(Jumps, default=None)
     leverage: Leverage | None = part(Leverage, default=None)
+    dividends: Dividends | None = part(Dividends, default=None)
+
+    def check(self) -> None:
+        super().check()
+        dividends = dividends_of(self)
+        is_stack = any(np.ndim(each) for each in jax.tree.leaves([self.spot, self.domestic.rate, self.foreign.rate]))
+        if dividends is None or is_traced(self) or is_stack or dividends.times.ndim > 1:
+            return
+        owed = np.sum(dividends.present_values(self.log_carry), -1)
+        if np.any(owed >= self.spot):
+            raise InputError(
+                f"dividends.cash is worth {np.max(owed):.6g} today, but must be less than the spot, {self.spot:.6g}; "
+                "check its unit, or give the far ones as proportional"
+            )
 
     @property
     def brownian_motions(self) -> list[str]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpricer.core.piecewise import TimeDependent, on_pieces
+from jaxpricer.core.piecewise import TimeDependent, on_pieces, piece_at
 from jaxpricer.core.types import Values, namespace
 
 
@@ -58,6 +58,18 @@ class Clock(NamedTuple):
             is_before_start = (holder >= place[:-1]).astype(float)
         beta = jnp.stack([dates.tilt * is_before_start, -is_before_start], -1)
         return cls(knots, edges[1:], edges[1:] - edges[:-1], piece, beta)
+
+    @classmethod
+    def of_sum(cls, times: Array, weights: Array, knots: Values) -> Self:
+        """For one row. On each segment the exponent is `s` times the weights of the times that are still to come."""
+        marks = jnp.concatenate([times, jnp.where(knots < times[-1], knots, times[-1])])
+        order = jnp.argsort(marks, stable=True)
+        end = marks[order]
+        length = jnp.diff(end, prepend=0.0)
+        to_come = jnp.cumsum(jnp.pad(weights, (0, len(knots)))[order][::-1])[::-1]
+        piece = jnp.asarray(piece_at(knots, end - length / 2))
+        beta = jnp.stack([0 * to_come, to_come - 1], -1)
+        return cls(knots, end[:, None], length[:, None], piece[:, None], beta[:, None])
 
     @property
     def alpha(self) -> Array:

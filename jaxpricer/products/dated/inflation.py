@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpricer.core.errors import InputError
-from jaxpricer.market import calendars
 from jaxpricer.market.conventions import InflationConventions, schedule
-from jaxpricer.market.dates import DAYS_IN_A_YEAR
 from jaxpricer.products.dated.terms import Built, DatedTerms, ScheduledOptions, ScheduledSwaps
 from jaxpricer.products.product import Conflict, Legs
 
@@ -34,6 +32,7 @@ def zero_coupon(terms: DatedTerms, conventions: InflationConventions) -> Built:
 
 
 def year_on_year(terms: DatedTerms, conventions: InflationConventions) -> Built:
+    terms = terms.with_default("period", 1.0)
     first, last = (when.after(terms.today, terms.today) for when in (terms.start, terms.expiry))
     dates = schedule(first, last, terms.months("period"))
     product, conflicts = _built(
@@ -77,18 +76,12 @@ def _built(
     notional = terms.numbers["notional"]
     kind = ScheduledOptions if is_option else ScheduledSwaps
     conflicts = [_missing(conventions, begin, is_due, "start"), _missing(conventions, end, is_due, "expiry")]
-    return Built(kind(notional=notional, trades_shape=notional.shape, unit_legs=legs), conflicts)
+    return Built(kind(notional=notional, unit_legs=legs), conflicts)
 
 
 def _observe(terms: DatedTerms, conventions: InflationConventions, dates: np.ndarray) -> _Index:
-    latest, spot = conventions.latest
-    months, weights = conventions.observed(dates)
-    days = calendars.days_between(calendars.first_day(latest), calendars.first_day(months))
-    times = np.maximum(days, 0) / DAYS_IN_A_YEAR
-    to_come = np.exp(terms.model.log_growth(times)) * conventions.seasonal(months)
-    growth = np.where(times > 0, to_come, conventions.published(months) / spot)
-    time = (weights * times).sum(-1)
-    return _Index(time, (weights * growth).sum(-1) / np.exp(terms.model.log_growth(time)), months)
+    time, growth = conventions.growth(dates, terms.model.log_growth)
+    return _Index(time, np.asarray(growth) / np.exp(terms.model.log_growth(time)), conventions.observed(dates)[0])
 
 
 def _missing(conventions: InflationConventions, index: _Index, is_due: np.ndarray, field: str) -> Conflict:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxpricer.market import calendars
-from jaxpricer.market.conventions import SwapConventions, schedule
+from jaxpricer.market.conventions import SwapConventions
+from jaxpricer.market.dates import When
 from jaxpricer.products.dated.terms import Built, DatedTerms, ScheduledRateOptions
 from jaxpricer.products.product import Conflict
 from jaxpricer.products.rates import SwapOptions
@@ -11,52 +11,52 @@ from jaxpricer.products.rates import SwapOptions
 
 def swaptions(terms: DatedTerms, conventions: SwapConventions) -> Built:
     """The swap starts when an exercise settles."""
+    terms = terms.with_default("period", conventions.usual_period(is_floating=False) or 1.0)
     expiry = conventions.expiry_date(terms.today, terms.expiry)
     start = conventions.settled(expiry)
-    dates = conventions.rolled(
-        schedule(start, calendars.add_months(start, terms.months("tenor")), terms.months("period"))
-    )
-    options = SwapOptions._make(
-        [
-            terms.years(expiry)[..., None],
-            terms.years(dates)[..., None, :],
-            conventions.accruals(dates)[..., None, :],
-            terms.numbers["strike"][..., None],
-            np.where(terms.numbers["is_payer"], 1.0, -1.0)[..., None],
-            np.ones((*expiry.shape, 1)),
-            np.zeros((*expiry.shape, 1)),
-        ]
+    end = conventions.end_date(start, terms.today, When.of_months(terms.months("tenor")))
+    swap = conventions.swap_dates(start, end, terms.months("period"))
+    options = SwapOptions(
+        expiry=terms.years(expiry)[..., None],
+        dates=terms.years(swap.dates)[..., None, :],
+        accruals=swap.accruals[..., None, :],
+        strike=terms.numbers["strike"][..., None],
+        sign=np.where(terms.numbers["is_payer"], 1.0, -1.0)[..., None],
+        notional=np.ones((*expiry.shape, 1)),
+        fixing=np.zeros((*expiry.shape, 1)),
+        floating=None if swap.floating is None else terms.years(swap.floating)[..., None, :, :],
     )
     return _built(terms, options, [terms.whole_months("tenor"), terms.whole_months("period")])
 
 
 def caps(terms: DatedTerms, conventions: SwapConventions) -> Built:
     """Tenors run from the spot date. Each rate is fixed the settlement days before its period."""
+    terms = terms.with_default("period", conventions.usual_period(is_floating=True) or 1.0)
     spot = conventions.settled(terms.today)
-    first = terms.start.after(spot, terms.today)
-    dates = conventions.rolled(schedule(first, terms.expiry.after(spot, terms.today), terms.months("period")))
-    accruals = conventions.accruals(dates)
-    times = terms.years(dates)
-    is_due = (accruals > 0) & (times[..., 1:] > 0)
+    first, last = (conventions.end_date(spot, terms.today, when) for when in (terms.start, terms.expiry))
+    dates = conventions.period_dates(first, last, terms.months("period"))
+    accruals = conventions.floating_accruals(dates)
+    periods = terms.years(conventions.floating_periods(dates))
+    is_due = (accruals > 0) & (periods[..., -1] > 0)
+    periods *= is_due[..., None]
     fixed_at = np.where(is_due, terms.years(conventions.agreed(dates[..., :-1])), 0.0)
-    fixing = terms.numbers["fixing"][..., None]
-    options = SwapOptions._make(
-        [
-            fixed_at,
-            np.stack([times[..., :-1], times[..., 1:]], -1) * is_due[..., None],
-            (accruals * is_due)[..., None],
-            terms.numbers["strike"][..., None],
-            np.where(terms.numbers["is_cap"], 1.0, -1.0)[..., None],
-            is_due.astype(float),
-            np.nan_to_num(fixing),
-        ]
+    given = terms.numbers["fixing"][..., None]
+    listed = np.where(fixed_at < 0, terms.fixings.rates.at(fixed_at), np.nan)
+    fixing = np.where(np.isnan(listed), given, listed)
+    options = SwapOptions(
+        expiry=fixed_at,
+        dates=periods[..., ::2],
+        accruals=(accruals * is_due)[..., None],
+        strike=terms.numbers["strike"][..., None],
+        sign=np.where(terms.numbers["is_cap"], 1.0, -1.0)[..., None],
+        notional=is_due.astype(float),
+        fixing=np.nan_to_num(fixing),
+        floating=periods[..., None, :] if conventions.payment_lag else None,
     )
-    fixed_count = (fixed_at < 0).sum(-1)
+    fixed_count = ((fixed_at < 0) & np.isnan(listed)).sum(-1)
     conflicts = [
         terms.whole_months("period"),
-        Conflict(
-            (fixed_count > 0) & np.isnan(fixing[..., 0]), "start", "a rate has been fixed, so fixing must give it"
-        ),
+        Conflict((fixed_count > 0) & np.isnan(given[..., 0]), "start", "a rate has been fixed, so fixing must give it"),
         Conflict(fixed_count > 1, "start", "two rates have been fixed and not paid; give those periods apart"),
     ]
     return _built(terms, options, conflicts)
@@ -64,4 +64,4 @@ def caps(terms: DatedTerms, conventions: SwapConventions) -> Built:
 
 def _built(terms: DatedTerms, options: SwapOptions, conflicts: list[Conflict]) -> Built:
     notional = terms.numbers["notional"]
-    return Built(ScheduledRateOptions(notional=notional, trades_shape=notional.shape, unit_options=options), conflicts)
+    return Built(ScheduledRateOptions(notional=notional, unit_options=options), conflicts)

@@ -3,21 +3,52 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from jaxpricer.core.errors import InputError
-from jaxpricer.core.fields import static
 from jaxpricer.core.types import Values, namespace
 from jaxpricer.market import calendars
 from jaxpricer.market.dates import DAYS_IN_A_YEAR, When
 from jaxpricer.models import Model
-from jaxpricer.products.product import Conflict, Legs, Payoff, Product
+from jaxpricer.products.dated.fixings import NO_FIXINGS, Fixings
+from jaxpricer.products.options import European
+from jaxpricer.products.product import Conflict, Expanded, Legs, Payoff, Product
 from jaxpricer.products.rates import RateProduct, SwapOptions
 
 _WHOLE = 1e-6
+
+
+class ListedDates(NamedTuple):
+    """One trade's irregular schedule."""
+
+    years: np.ndarray
+    when: When
+
+
+class InYears(NamedTuple):
+    start: np.ndarray
+    expiry: np.ndarray
+
+
+class Faults:
+    """The conflicts of some flat trades. Each trade keeps its first."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.conflicts: list[Conflict] = []
+        self._is_named = np.zeros(count, bool)
+
+    def add(self, where: Values, field: str, rule: str) -> None:
+        if (is_new := np.asarray(where) & ~self._is_named).any():
+            self.conflicts.append(Conflict(is_new, field, rule))
+            self._is_named |= is_new
+
+    def built(self, product: Product | None = None) -> Built:
+        """Without a product, it must be built again from the other trades, which may then show more."""
+        return Built(European(strike=0.0, expiry=0.0) if product is None else product, self.conflicts)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +60,53 @@ class DatedTerms:
     start: When
     """For a product without one, or by default, a tenor of nothing."""
     numbers: Mapping[str, np.ndarray]
-    """The other fields. An optional one that is not given is NaN."""
+    """The other fields. An optional one that is not given is NaN, as is a `period`, which conventions may know."""
+    given_years: InYears | None = None
+    """Those two without conventions, where they may have been given as numbers."""
+    is_dated: np.ndarray | bool = True
+    """Whether the expiry was given as a date or a tenor."""
+    dates: Sequence[ListedDates | None] | None = None
+    """For each flat trade."""
+    steps: Mapping[str, Sequence[np.ndarray | None]] = dataclasses.field(default_factory=dict)
+    """The same, for terms that have a value for each period."""
+    fixings: Fixings = NO_FIXINGS
+
+    @property
+    def in_years(self) -> InYears:
+        return InYears(self.start.years, self.expiry.years) if self.given_years is None else self.given_years
+
+    @property
+    def is_on_a_date(self) -> np.ndarray:
+        return self.is_dated & ~self.expiry.is_tenor
+
+    def listed_dates(self) -> Sequence[ListedDates | None]:
+        return [None] * self.expiry.days.size if self.dates is None else self.dates
+
+    def by_period(self, name: str, counts: np.ndarray, faults: Faults) -> list[np.ndarray]:
+        """For each flat trade, a term's value in each of its periods."""
+        lists = self.steps.get(name, [None] * len(counts))
+        found = []
+        for row, (own, count) in enumerate(zip(lists, counts, strict=True)):
+            if own is not None and len(own) != count:
+                faults.add(
+                    np.arange(len(counts)) == row, name, f"must have one value, or one for each of {count} periods"
+                )
+            found.append(np.resize(self.numbers[name][row] if own is None else own, count))
+        return found
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Of flat trades."""
+        steps = {name: [lists[row] for row in rows] for name, lists in self.steps.items()}
+        return dataclasses.replace(
+            self,
+            expiry=self.expiry.take(rows),
+            start=self.start.take(rows),
+            numbers={name: values[rows] for name, values in self.numbers.items()},
+            given_years=InYears._make(each[rows] for each in self.in_years),
+            is_dated=np.broadcast_to(self.is_dated, self.expiry.days.shape)[rows],
+            dates=None if self.dates is None else [self.dates[row] for row in rows],
+            steps={name: lists for name, lists in steps.items() if any(own is not None for own in lists)},
+        )
 
     @property
     def today(self) -> np.ndarray:
@@ -37,6 +114,11 @@ class DatedTerms:
 
     def years(self, dates: np.ndarray) -> np.ndarray:
         return calendars.days_between(self.today, dates) / DAYS_IN_A_YEAR
+
+    def with_default(self, name: str, default: float) -> Self:
+        """For the trades that do not give it."""
+        given = self.numbers[name]
+        return dataclasses.replace(self, numbers={**self.numbers, name: np.where(np.isnan(given), default, given)})
 
     def months(self, name: str) -> np.ndarray:
         """Of a field that is in years."""
@@ -59,23 +141,9 @@ class Built(NamedTuple):
         return self.product
 
 
-class _Scheduled(Product):
-    """Its arrays have their periods' axes already, and the shape of the trades. Their terms have been checked."""
-
-    trades_shape: tuple[int, ...] = static()
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.trades_shape
-
-    def aligned(self) -> Self:
-        return self
-
-    def is_valid(self) -> Values | np.bool_:
-        return np.True_
-
+class _Scheduled(Expanded):
     def _times_notional(self, amounts: Values) -> Values:
-        return amounts * namespace(self.notional).broadcast_to(self.notional, self.shape)[..., None]
+        return amounts * namespace(self.notional).asarray(self.notional)[..., None]
 
 
 class ScheduledOptions(_Scheduled):
@@ -96,3 +164,7 @@ class ScheduledRateOptions(_Scheduled, RateProduct):
 
     def swap_options(self) -> SwapOptions:
         return self.unit_options._replace(notional=self._times_notional(self.unit_options.notional))  # type: ignore[arg-type]
+
+
+class ScheduledSwap(ScheduledRateOptions):
+    has_implied_vol: ClassVar[bool] = False

@@ -16,9 +16,10 @@ from jaxpricer.core.types import Values
 from jaxpricer.engines.simulation.paths import BlockEnd, Carry, Observer, Simulation
 from jaxpricer.models import Model
 from jaxpricer.models.correlation import Correlation
+from jaxpricer.models.dynamics import MarketDynamics
 from jaxpricer.models.gaussian import FactorModel
 from jaxpricer.models.hybrid import Hybrid
-from jaxpricer.models.hybrid.dynamics import HybridDynamics, State
+from jaxpricer.models.hybrid.dynamics import State
 from jaxpricer.models.volatility import Constant
 from jaxpricer.products.contract import Contract, Event, Market, Memory, Move
 from jaxpricer.runtime.fusion import materialise
@@ -29,11 +30,10 @@ Output = TypeVar("Output")
 _STILL = Constant(sigma=0.0)
 
 
-def as_simulated(model: Model, contracts: Contract) -> Hybrid:
+def as_simulated(model: Model, contracts: Contract) -> Model:
     """The model; or for trades on the domestic rates alone, a model that has nothing else."""
     assert isinstance(model, FactorModel)
     if contracts.needs_index:
-        assert isinstance(model, Hybrid)
         return model
     names = set(model.factors_of("domestic"))
     kept = {pair: value for pair, value in model.correlation.as_dict().items() if names.issuperset(pair)}
@@ -68,6 +68,7 @@ class Observed(NamedTuple):
     numbers: Array
     """Of each trade's date, or -1 if it has none now."""
     market: Market
+    index_per_value: Array
     pays: Array
     """This and all that follow have a first axis for the trades."""
     exercise: Array
@@ -82,7 +83,7 @@ ContractCarry: TypeAlias = Carry[State, Memory, tuple[Array, Account]]
 class ContractObserver(Observer[State, Memory, tuple[Array, Account], Output], Generic[Account, Output]):
     """A contract's clock runs from the day of its terms, so it is ahead of the model's by any time that has passed."""
 
-    dynamics: HybridDynamics
+    dynamics: MarketDynamics[State]
     decides_exercise = False
 
     def __init__(self, simulation: Simulation, timetable: Timetable) -> None:
@@ -113,13 +114,8 @@ class ContractObserver(Observer[State, Memory, tuple[Array, Account], Output], G
         if not self.contracts.watches_steps():
             return memory
         dynamics = self.dynamics
-        move = Move(
-            log_before=dynamics.log_index(before, time) + after.last_jump,
-            log_after=dynamics.log_index(after, time + dt),
-            variance=after.last_variance,
-            discount=jnp.exp((dynamics.log_discount(before, time) + dynamics.log_discount(after, time + dt)) / 2),
-        )
-        move = materialise(move)
+        discount = jnp.exp((dynamics.log_discount(before, time) + dynamics.log_discount(after, time + dt)) / 2)
+        move = materialise(Move(*dynamics.index_move(before, after, time, dt), discount))
         return jax.vmap(lambda contract, own: contract.on_step(move, own))(self.contracts, memory)
 
     def after_block(self, carry: ContractCarry[Account], end: BlockEnd) -> tuple[ContractCarry[Account], Output]:
@@ -143,7 +139,8 @@ class ContractObserver(Observer[State, Memory, tuple[Array, Account], Output], G
             return memory, (jnp.where(is_date, event.pays + zero, 0.0), exercise, may_exercise, regressors)
 
         memory, events = jax.vmap(on_date)(self.contracts, carry.step_memory, self.dates, numbers, log_index_before)
-        account, output = self.settle(account, Observed(end, numbers, market, *events))
+        index_per_value = self.dynamics.index_per_value(carry.state, end.time)
+        account, output = self.settle(account, Observed(end, numbers, market, index_per_value, *events))
         log_index_before = jnp.where(numbers[:, None] >= 0, log_index[None], log_index_before)
         return Carry(carry.state, memory, (log_index_before, account)), output
 
@@ -158,9 +155,7 @@ class ContractObserver(Observer[State, Memory, tuple[Array, Account], Output], G
         states = [*market.factors, *event.regressors]
         amounts = [exercise]
         if self.contracts.needs_index:
-            volatility = self.dynamics.model.volatility
-            drivers = [] if isinstance(volatility, Constant) else [volatility.level(state.volatility)]
-            states = [market.log_index, *drivers, *states]
+            states = [market.log_index, *self.dynamics.other_states(state, market.time), *states]
             amounts.append(market.index)
         rows = [jnp.broadcast_to(each, exercise.shape) for each in states or [exercise]]
         return Regressors(jnp.stack(rows), jnp.stack(amounts), lax.stop_gradient(running))
@@ -168,17 +163,19 @@ class ContractObserver(Observer[State, Memory, tuple[Array, Account], Output], G
     def _market(self, state: State, time: Array, elapsed: Values | float) -> Market:
         dynamics = self.dynamics
         seen = dynamics.observe(state, time)
-        spread = dynamics.model.domestic.projection_spread
+        spread = self.simulation.model.domestic.projection_spread
         return Market(
             dates=time[None],
             number=jnp.asarray(-1),
             time=time + elapsed,
             log_index=dynamics.log_index(state, time),
             volatility=seen.volatility,
-            factors=state.rates.factors,
+            factors=dynamics.rate_factors(state),
             discount=seen.discount,
             bond=lambda maturity: dynamics.bond("domestic", state, time, maturity - elapsed),
             foreign_bond=lambda maturity: dynamics.bond("foreign", state, time, maturity - elapsed),
             projection_spread=0.0 if spread is None else spread,
             deviation=jnp.zeros(()),
+            log_carry=self.simulation.model.log_carry,
+            several=dynamics.weighted_indices(state, time),
         )

@@ -195,7 +195,7 @@ class _Recorder(ContractObserver[None, _Record]):
         carry = super().start(state)
         if jax.tree.leaves(carry.step_memory) or not self.contracts.needs_index:
             return carry
-        return super().start(state._replace(log_index=state.log_index + self.spot_shifts))
+        return super().start(self.dynamics.with_index_shifted(state, self.spot_shifts))
 
     def open_account(self, zero: Array) -> None:
         return None

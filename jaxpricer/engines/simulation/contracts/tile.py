@@ -13,21 +13,25 @@ from jaxpricer.core.types import Values, is_traced, namespace
 from jaxpricer.engines.contract_book import take
 from jaxpricer.engines.engine import Progress
 from jaxpricer.engines.limits import MOST_ADDED_STEPS
-from jaxpricer.engines.simulation.contracts.dates import TILE_SIZES, instants, without_padding
+from jaxpricer.engines.simulation.contracts.dates import MOST_MIXED, TILE_SIZES, instants, without_padding
 from jaxpricer.engines.simulation.contracts.events import Timetable, as_simulated
 from jaxpricer.engines.simulation.contracts.exercise import ExercisePolicy, fit_policy
 from jaxpricer.engines.simulation.contracts.upper_bound import duality_gap
 from jaxpricer.engines.simulation.contracts.valuation import ContractTask, Controls
 from jaxpricer.engines.simulation.estimates import Experiment, Means
 from jaxpricer.engines.simulation.gradient import Profile
+from jaxpricer.engines.simulation.launches import CHUNK
 from jaxpricer.engines.simulation.paths import Plan, Simulation
 from jaxpricer.engines.simulation.settings import MonteCarlo
-from jaxpricer.engines.simulation.time_grid import SOONEST, Density, TimeGrid, on_grid
+from jaxpricer.engines.simulation.time_grid import SOONEST, Density, TimeGrid, on_grid, payouts_of
 from jaxpricer.models import Model
-from jaxpricer.products import Barrier, Contract, European
+from jaxpricer.models.model import after_time
+from jaxpricer.products import Contract, European
 from jaxpricer.products.contract import NEVER
+from jaxpricer.products.log_returns import GeometricMean
 from jaxpricer.runtime.padding import padded_size, with_last_repeated
 
+_MOST_PATHS_TIMES_TRADES = 2**15  # which stay in a core's cache
 _FEWEST_SWAP_DATES = 12
 _STEPS_TO_AN_EXPIRY = 64
 _WATCHED_STEPS_TO_AN_EXPIRY = 256
@@ -44,7 +48,8 @@ class Tile:
     """With a row for each trade."""
     progress: Progress
     option_prices: Callable[[European], Values] | None = None
-    """For control variates."""
+    mean_prices: Callable[[GeometricMean], Values | None] | None = None
+    """These two are for control variates."""
 
     def rows(self, rows: np.ndarray) -> Self:
         return dataclasses.replace(self, contracts=take(self.contracts, rows), dates=without_padding(self.dates[rows]))
@@ -66,12 +71,14 @@ class Tile:
             task=ContractTask(simulation, timetable, policies, controls),
             as_means=lambda means: jax.tree.map(lambda each: each[:, :count], means),
             scales=self._for_each_trade(self.contracts.scale(self.model.spot_or_one)),
-            payments=self._for_each_trade(_payments(self.contracts, self.model.spot_or_one)),
+            payments=self._for_each_trade(self.contracts._largest_payment(self.model.spot_or_one)),
             capacity=capacity,
             true_controls=true_controls,
             gap=gap,
             may_pay_unseen=True,
+            chunk=min(CHUNK, _MOST_PATHS_TIMES_TRADES // size) if size in TILE_SIZES else CHUNK,
             most_added_steps=_MOST_STEPS_ON_INSTANTS if self.contracts.is_continuous else MOST_ADDED_STEPS,
+            has_many_trades=count > MOST_MIXED,
         )
 
     def refitted(self, task: ContractTask, model: Model, stream: int) -> ContractTask:
@@ -98,19 +105,20 @@ class Tile:
         """With the most steps in a block for which a traced model's derivatives have room."""
         if is_traced(self.settings.steps):
             raise InputError("the steps for a contract cannot be traced; keep the settings out of the arguments of jit")
-        model = as_simulated(self.model, self.contracts)
+        model = as_simulated(after_time(self.model, elapsed), self.contracts)
         plan = Plan(self.settings.scheme)
         dynamics = model.dynamics(plan.scheme)
+        payouts = payouts_of(dynamics)
         moving = dates = on_grid(np.maximum(self.dates - elapsed, SOONEST))
         if self.contracts.is_continuous:
             moving = dates[:, -1]
-            dates = instants(moving, self.settings.steps, refinement)
+            dates = instants(moving, payouts, self.settings.steps, refinement)
         density = Density(
             self.settings.steps, _WATCHED_STEPS_TO_AN_EXPIRY if self._is_watched() else _STEPS_TO_AN_EXPIRY
         )
         grid = TimeGrid.through(dynamics, np.unique(dates), dates[:, -1], density)
         fixed = np.concatenate([dynamics.knots, np.unique(dates[dates <= SOONEST])])
-        grid = grid.with_mobility(np.unique(moving[moving > SOONEST]), fixed)._replace(elapsed=elapsed)
+        grid = grid.with_mobility(np.unique(moving[moving > SOONEST]), fixed, payouts)._replace(elapsed=elapsed)
         resolved = grid.resolving(model, plan.scheme, self._barrier_width(), refinement)
         if self.contracts.is_continuous and refinement > 1:  # its blocks are already so many times shorter
             resolved = resolved._replace(steps=np.where(resolved.steps > 2 * refinement, resolved.steps, 2))
@@ -129,10 +137,7 @@ class Tile:
         return max(blocks, count) if self.contracts.needs_index else padded_size(count, 2, _FEWEST_SWAP_DATES)
 
     def _is_watched(self) -> bool:
-        barriers = self.contracts.continuous_barriers()
-        if barriers is None or is_traced(barriers):
-            return self.contracts.watches_steps()
-        return bool(np.any(barriers[0] > 0) or np.any(barriers[1] < NEVER))
+        return bool(self.contracts._is_watched().any())
 
     def _barrier_width(self) -> Values | float:
         """In the index's log: the narrowest corridor, or twice the distance to the nearest barrier."""
@@ -157,6 +162,8 @@ class Tile:
 
     def _controls(self, date_count: int) -> tuple[Controls | None, Values | None]:
         """With each trade's true value of them. The dates that stand in for all come before a trade's own last."""
+        if (found := self._mean_controls(date_count)) is not None:
+            return found
         options = None if self.option_prices is None else self.contracts.control()
         if options is None or self.option_prices is None:
             return None, None
@@ -171,19 +178,17 @@ class Tile:
             prices[is_held] = self.option_prices(held)
         spare = date_count - dates.shape[1]
         padding = (0, 0), ((spare, 0) if self.contracts.is_continuous else (0, spare))
-        controls = Controls._make(np.pad(field, padding) for field in (strike, np.where(is_call, 1.0, -1.0), amount))
+        controls = Controls(*(np.pad(field, padding) for field in (strike, np.where(is_call, 1.0, -1.0), amount)))
         return controls, (amount * prices).sum(1)
+
+    def _mean_controls(self, date_count: int) -> tuple[Controls, Values] | None:
+        options = None if self.mean_prices is None else self.contracts._mean_control()
+        if options is None or self.mean_prices is None or (prices := self.mean_prices(options)) is None:
+            return None
+        is_date = np.pad(np.diff(self.dates, prepend=-1.0) > 0, ((0, 0), (0, date_count - self.dates.shape[1])))
+        is_last = np.arange(date_count)[None] == is_date.sum(1)[:, None] - 1
+        terms = options.strike[:, None] * is_last, options.sign[:, None] * is_last, 1.0 * is_last
+        return Controls(*terms, weight=options.weight[:, None] * is_date), prices
 
     def _for_each_trade(self, values: Values | float) -> Values:
         return namespace(values).broadcast_to(values, (len(self.dates),))
-
-
-def _payments(contracts: Contract, spot: Values | float) -> Values | float:
-    """About what a path pays on which a trade pays anything."""
-    size = contracts.scale(spot)
-    xp = namespace(contracts, spot)
-    if isinstance(contracts, Barrier):
-        return xp.maximum(xp.maximum(size, contracts.rebate), xp.where(contracts.upper < NEVER, contracts.upper, 0.0))
-    if type(contracts).scale is Contract.scale and contracts.needs_index:
-        return xp.maximum(size, spot)
-    return size

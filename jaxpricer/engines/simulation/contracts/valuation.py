@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxpricer.core.types import Values
 from jaxpricer.engines.simulation.brownian import Draw
+from jaxpricer.engines.simulation.contracts.dates import JUST_BEFORE, MOST_MIXED
 from jaxpricer.engines.simulation.contracts.events import (
     ContractCarry,
     ContractObserver,
@@ -27,6 +28,8 @@ class Controls(NamedTuple):
     strike: Values
     sign: Values
     amount: Values
+    weight: Values | None = None
+    """With these, the options are on the geometric mean so far, in which each date has this weight."""
 
 
 class ContractTask(NamedTuple):
@@ -55,6 +58,7 @@ class _Account(NamedTuple):
 
     value: Array
     control: Array
+    log_mean: Array
     index_ratio: Array
     """The index on the latest date, over its true mean."""
     is_alive: Array
@@ -75,20 +79,25 @@ class _Valuer(ContractObserver[_Account, None]):
     def open_account(self, zero: Array) -> _Account:
         policies = self.task.policies
         hedges = jnp.zeros((len(zero), 0 if policies is None else policies.hedge_count, zero.shape[1]))
-        return _Account(zero, zero, zero, is_alive=zero + 1, hedges=hedges, first_state=zero, mean_ratio=jnp.ones(()))
+        return _Account(
+            zero, zero, zero, zero, is_alive=zero + 1, hedges=hedges, first_state=zero, mean_ratio=jnp.ones(())
+        )
 
     def after_block(self, carry: ContractCarry[_Account], end: BlockEnd) -> tuple[ContractCarry[_Account], None]:
-        carry, _ = super().after_block(carry, end)
+        observe = super().after_block
+        if len(self.numbers) > MOST_MIXED and self.task.policies is None:  # their events are then most of the work
+            carry = lax.cond((self.numbers[:, end.number] >= 0).any(), lambda: observe(carry, end)[0], lambda: carry)
+        else:
+            carry, _ = observe(carry, end)
         log_index, account = carry.block_memory
-        account = account._replace(mean_ratio=self.dynamics.likelihood_ratio(carry.state).mean())
+        account = account._replace(mean_ratio=jnp.mean(self.dynamics.likelihood_ratio(carry.state)))
         return carry._replace(block_memory=(log_index, account)), None
 
     def settle(self, account: _Account, seen: Observed) -> tuple[_Account, None]:
-        model = self.simulation.model
         market = seen.market
         discount = (market.discount * seen.end.weight)[None]
         is_date = seen.numbers[:, None] >= 0
-        index = market.index[None] * discount / (model.spot_or_one * model.foreign_discount(seen.end.time))
+        index = seen.index_per_value[None] * discount
         account = account._replace(
             value=account.value + account.is_alive * seen.pays * discount,
             index_ratio=jnp.where(is_date, lax.stop_gradient(index), account.index_ratio),
@@ -97,8 +106,14 @@ class _Valuer(ContractObserver[_Account, None]):
             account = self._after_exercise(account, seen, self.task.policies)
         if self.task.controls is not None:
             trades = jnp.arange(len(seen.numbers))
-            strike, sign, amount = (jnp.asarray(field)[trades, seen.numbers, None] for field in self.task.controls)
-            paid = amount * jnp.maximum(sign * (market.index[None] - strike), 0) * discount
+            strike, sign, amount, weight = jax.tree.map(
+                lambda field: jnp.asarray(field)[trades, seen.numbers, None], self.task.controls
+            )
+            underlying = market.index[None]
+            if weight is not None:
+                account = account._replace(log_mean=account.log_mean + is_date * weight * market.log_index[None])
+                underlying = jnp.exp(account.log_mean)
+            paid = amount * jnp.maximum(sign * (underlying - strike), 0) * discount
             account = account._replace(control=account.control + jnp.where(is_date, paid, 0.0))
         return account, None
 
@@ -115,6 +130,8 @@ class _Valuer(ContractObserver[_Account, None]):
         is_allowed = seen.may_exercise
         if self.contracts.is_continuous:  # its dates thin out with the steps, so that their bias shows too
             is_kept = (seen.numbers % self.stride == 0) | (seen.numbers == self.dates.shape[1] - 1)
+            if len(self.dynamics.payouts):
+                is_kept |= (jnp.abs(self.dynamics.payouts - JUST_BEFORE - end.time) < JUST_BEFORE / 2).any()
             is_allowed &= is_kept[:, None]
         exercised = jnp.where(is_allowed, account.is_alive * decision.exercises, 0.0)
         gains = (account.hedges * hedge_gains(end.shocks, self.contracts)[None]).sum(1)

@@ -1,0 +1,1 @@
+"""Netting sets through time: exposure, collateral, CVA and DVA, and their sensitivities."""

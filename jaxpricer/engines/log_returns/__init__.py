@@ -1,0 +1,1 @@
+"""Contracts on the index's log returns, priced from the transform."""

@@ -1,0 +1,1 @@
+"""Quantos and options on two indices, whose forwards are lognormal together."""
