@@ -251,8 +251,9 @@ def calibrate(
         print(terminal.plain(line))
     for notice in risk_notices:
         terminal.note(notice)
-    if book is not None and not has_converged:
-        terminal.note("risk.csv is not written, since a fit that has not converged has no derivative in the quotes")
+    for name, is_wanted in (("risk.csv", book is not None), (JACOBIAN, jacobian)):
+        if is_wanted and not has_converged:
+            terminal.note(f"{name} is not written, since a fit that has not converged has no derivative in the quotes")
     terminal.say(f"Wrote {output}")
     raise typer.Exit(0 if has_converged else 1)
 

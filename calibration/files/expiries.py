@@ -1,5 +1,7 @@
 """Each quote's expiry, checked against every other column that could give it."""
 
+import itertools
+
 import numpy as np
 
 from calibration.files.rows import Rows
@@ -60,8 +62,8 @@ def expiry_column(rows: Rows, otherwise: int | None) -> int:
     return dated[0] if dated and rows.model.valuation_date is not None else column
 
 
-def _cells(rows: Rows, column: int) -> list[str]:
-    return rows.table.text(column).filter(rows.kept).unique().to_list()
+def _cells(rows: Rows, column: int) -> set[str]:
+    return set(itertools.compress(rows.table.text(column), rows.kept))
 
 
 def _holds_tenors(rows: Rows, column: int) -> bool:

@@ -1,5 +1,6 @@
 """The words that head the columns of quote files."""
 
+import functools
 import re
 from typing import NamedTuple
 
@@ -81,6 +82,7 @@ def split_side(header: str) -> tuple[str, str]:
     return (found[1] + (found[3] or ""), SIDES[found[2].lower()]) if found else (header, "")
 
 
+@functools.lru_cache
 def fx_label(header: str) -> FxLabel | None:
     """From `ATM`, `25D RR Bid`, `vol_bf` and the like."""
     name, side = re.fullmatch(rf"(.*?)({'|'.join(SIDES)}|)", header_key(header)).groups()  # type: ignore[union-attr]

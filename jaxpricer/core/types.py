@@ -18,6 +18,7 @@ Values: TypeAlias = np.ndarray | Array
 
 FilePath: TypeAlias = str | os.PathLike[str]
 Tree = TypeVar("Tree")
+_CONCRETE_TYPES = {float, int, bool, np.float64, np.bool_, np.ndarray}
 
 if TYPE_CHECKING:
     Given = TypeVar("Given")
@@ -42,8 +43,8 @@ else:
 
 def is_traced(*trees: object) -> bool:
     """Whether any leaf belongs to a running `jit`, `vmap` or `grad`."""
-    leaf_types = set(map(type, jax.tree_util.tree_leaves(trees)))
-    return any(issubclass(leaf_type, jax.core.Tracer) for leaf_type in leaf_types)
+    leaf_types = set(map(type, jax.tree_util.tree_leaves(trees))) - _CONCRETE_TYPES
+    return bool(leaf_types) and any(issubclass(leaf_type, jax.core.Tracer) for leaf_type in leaf_types)
 
 
 def namespace(*trees: object) -> ModuleType:

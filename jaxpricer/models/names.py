@@ -154,12 +154,17 @@ def _make_explicit(model: SomeModel, name: str) -> tuple[SomeModel, str]:
 
 
 def _visit(node: SomeNode, prefix: str, visitor: _Visitor, factor_prefix: str = "") -> SomeNode:
-    """A copy of `node`, unchecked, with each number replaced by what the visitor makes of it."""
+    """`node`, unchecked, with each number replaced by what the visitor makes of it. Only what changes is copied."""
     changes: dict[str, object] = {}
     for field in fields_of(node):
         value = getattr(node, field.name)
         name = prefix + field.name
-        if isinstance(value, Correlation):
+        if value is None or field.role in (Role.TIME, Role.KNOT):
+            continue
+        is_single_number = field.allowed is not None and isinstance(value, float)
+        if is_single_number:  # first, since a node's class is slow to ask for
+            changes[field.name] = _visit_numbers(name, value, field, visitor)
+        elif isinstance(value, Correlation):
             changes[field.name] = _visit_correlations(value, visitor)
         elif isinstance(value, Piecewise):
             changes[field.name] = with_fields(value, values=_visit_list(f"{name}.values", value.values, field, visitor))
@@ -171,15 +176,20 @@ def _visit(node: SomeNode, prefix: str, visitor: _Visitor, factor_prefix: str = 
         elif field.part_type is not None and field.is_list:  # the factors, by their rates' name or their side's initial
             initial = factor_prefix or name[0]
             changes[field.name] = tuple(_visit(item, f"{initial}{n}.", visitor) for n, item in enumerate(value, 1))
-        elif field.allowed is None or value is None or field.role in (Role.TIME, Role.KNOT):
-            continue
-        elif field.is_table:
-            changes[field.name] = tuple(_visit_list(f"{name}.{n}", row, field, visitor) for n, row in enumerate(value))
-        elif field.is_list:
-            changes[field.name] = _visit_list(name, value, field, visitor)
-        else:
-            changes[field.name] = visitor.replace(Parameter(name, value, field.allowed, field.role, field.search, name))
+        elif field.allowed is not None:
+            changes[field.name] = _visit_numbers(name, value, field, visitor)
+    if all(visited is getattr(node, name) for name, visited in changes.items()):
+        return node
     return with_fields(node, **changes)
+
+
+def _visit_numbers(name: str, value: Array, field: Field, visitor: _Visitor) -> ArrayLike | tuple[Array, ...]:
+    assert field.allowed is not None
+    if field.is_table:
+        return tuple(_visit_list(f"{name}.{n}", row, field, visitor) for n, row in enumerate(value))
+    if field.is_list:
+        return _visit_list(name, value, field, visitor)
+    return visitor.replace(Parameter(name, value, field.allowed, field.role, field.search, name))
 
 
 def _visit_list(series: str, values: Array, field: Field, visitor: _Visitor) -> Array:

@@ -44,6 +44,7 @@ class Reading:
             raise unknown("date order", self.date_order, ("dmy", "mdy"))
 
 
+@functools.lru_cache(MAX_COLUMNS)
 def header_key(header: str) -> str:
     """A header without its case, spacing, punctuation or bracketed unit."""
     return re.sub(r"[^a-z0-9]", "", re.sub(r"\(.*?\)|\[.*?\]", "", header.lower()))
@@ -152,7 +153,7 @@ class Table:
         """The names of those that hold anything."""
         if self.origins is not None:
             return self.in_file
-        return tuple(name for column, name in enumerate(self.frame.columns) if (self.text(column) != "").any())
+        return tuple(name for column, name in enumerate(self.frame.columns) if any(self.text(column)))
 
     def origins_of(self, names: Iterable[str]) -> tuple[str, ...]:
         known = {name: (name,) for name in self.frame.columns} if self.origins is None else self.origins
@@ -209,6 +210,8 @@ class Table:
         return series.fill_null("") if series.has_nulls() else series
 
     def error_values(self, column: int) -> np.ndarray:
+        if self.frame.dtypes[column].is_numeric() or self.plain_numbers(column) is not None:
+            return np.zeros(len(self), bool)
         return cells.are_error_values(self.frame.to_series(column))
 
     def plain_numbers(self, column: int) -> np.ndarray | None:
