@@ -15,6 +15,7 @@ from calibration.fitting.result import AnySolution, Fit, Solution
 from jaxpricer import Model, PricingError, Product, Status, parameters
 from jaxpricer.core import InputError
 from jaxpricer.engines import Extras, Method
+from jaxpricer.engines.accuracy import Valuation
 from jaxpricer.runtime.display import as_html
 from jaxpricer.verbs import Pricer
 
@@ -103,6 +104,14 @@ def as_quote_risk(fit: Fit, value: float, by_target: np.ndarray) -> QuoteRisk:
     return QuoteRisk(value, by_quote, dict(zip(sorted(fit.quotes.yoy_swap_rates or ()), by_swap.tolist(), strict=True)))
 
 
+def valued_or_refused(model: Model, product: Product, method: Method, extras: Extras) -> Valuation:
+    """A book's risk means nothing without any of its trades."""
+    found = Pricer(model, method).value(product, extras)
+    if np.any(found.status):
+        raise PricingError(f"a trade cannot be valued: {Status(int(np.max(found.status))).message}")
+    return found
+
+
 def value_and_gradient(
     model: Model, book: Product | Iterable[Product], method: Method
 ) -> tuple[float, dict[str, float]]:
@@ -110,9 +119,7 @@ def value_and_gradient(
     value = 0.0
     gradient = dict.fromkeys(parameters(model), 0.0)
     for product in [book] if isinstance(book, Product) else book:
-        found = Pricer(model, method).value(product, Extras.FIRST_ORDER_GREEKS)
-        if np.any(found.status):
-            raise PricingError(f"a trade cannot be valued: {Status(int(np.max(found.status))).message}")
+        found = valued_or_refused(model, product, method, Extras.FIRST_ORDER_GREEKS)
         value += float(np.asarray(found.price).sum())
         for name in gradient:
             gradient[name] += float(np.asarray(found.columns[f"d_{name}"]).sum())

@@ -12,13 +12,13 @@ from calibration.fitting import risk_labels
 from calibration.fitting.bootstrap import Curves
 from calibration.fitting.chain import Chain, ChainRisk
 from calibration.fitting.result import Fit
-from jaxpricer import PricingError, Product, Status, parameters
+from calibration.fitting.risk import valued_or_refused
+from jaxpricer import Product, parameters
 from jaxpricer.core import InputError
 from jaxpricer.engines import Extras
 from jaxpricer.engines.engine import REPLICAS, scatter_columns
 from jaxpricer.runtime import beside_compilation
 from jaxpricer.runtime.display import as_html
-from jaxpricer.verbs import Pricer
 
 _DELTAS = ("model_delta", "sticky_strike_delta", "sticky_delta_delta")
 _FEW_PARAMETERS = 0.5  # for each quote
@@ -161,9 +161,7 @@ def _summed(
     sums = np.zeros((group_count, len(names), 1 + REPLICAS))
     for number, (groups, product) in enumerate(trades, 1):
         tell(f"risk: the Greeks of product {number} of {len(trades)}")
-        found = Pricer(chain.model, chain.method).value(product, Extras.SCATTER)
-        if np.any(found.status):
-            raise PricingError(f"a trade cannot be valued: {Status(int(np.max(found.status))).message}")
+        found = valued_or_refused(chain.model, product, chain.method, Extras.SCATTER)
         np.add.at(values, groups.ravel(), np.ravel(found.price))
         by_trade = np.array([[np.ravel(found.columns[column]) for column in own] for own in columns])
         np.add.at(sums, groups.ravel(), np.moveaxis(by_trade, -1, 0))

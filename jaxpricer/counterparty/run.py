@@ -1,4 +1,4 @@
-"""`exposure`."""
+"""The function `exposure`: its checks, its run over parts of the paths, and its result."""
 
 from __future__ import annotations
 
@@ -16,22 +16,24 @@ from jaxpricer.batch import cluster
 from jaxpricer.batch.folder import AnyInputs, Folder
 from jaxpricer.core.errors import InputError
 from jaxpricer.core.notices import notify
-from jaxpricer.core.ranges import NON_NEGATIVE, Range, as_numbers
+from jaxpricer.core.ranges import Range, as_numbers
 from jaxpricer.core.types import ArrayLike, FilePath, is_traced
 from jaxpricer.counterparty import result, tables
-from jaxpricer.counterparty.netting import JUST_BEFORE_AN_END, Netting, NettingSet
+from jaxpricer.counterparty.dates import measured_times
+from jaxpricer.counterparty.netting import Netting, NettingSet
 from jaxpricer.counterparty.parts import CHUNKS_IN_A_PART, Job, Outcome, Part, Tally
 from jaxpricer.counterparty.portfolio import Portfolio
 from jaxpricer.counterparty.result import Exposure
 from jaxpricer.engines import limits
 from jaxpricer.engines.simulation.exposure.book import Book, book_of
 from jaxpricer.engines.simulation.exposure.recording import Chunk
+from jaxpricer.engines.simulation.exposure.regression import Fit
 from jaxpricer.engines.simulation.exposure.valuation import Training
 from jaxpricer.engines.simulation.launches import Runs
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.files.tables import Reading
-from jaxpricer.market.dates import LONGEST
 from jaxpricer.models import Model
+from jaxpricer.models.cross_asset import CrossAsset
 from jaxpricer.models.joining import as_cross_asset
 from jaxpricer.models.names import names_in_whole, parameters
 from jaxpricer.models.rates import Rates
@@ -40,14 +42,11 @@ from jaxpricer.runtime import beside
 from jaxpricer.verbs.pricer import as_model
 
 DEFAULT = MonteCarlo(paths=16384, steps=12)
-MOST_TIMES = 2000
 _MOST_DATES = 100_000  # of all netting sets
 _CHUNK = 1024
 _FEWEST_RUNS, _RUNS = 8, 16
 _TRAINING_PATHS = 8192, 16384  # at the least and the most
 _TRAINING_STREAM = 1
-_USUAL_TIMES = 60
-_MOST_ENDS = 12
 _WORK = "exposure_parts"
 
 
@@ -104,27 +103,15 @@ def exposure(
     given = as_model(model)
     whole = as_cross_asset(given, "an exposure")
     settings = _checked_settings(method, quantile, scheduler, folder)
-    if isinstance(trades, Mapping):
-        if fixings is not None or any(reading.values()):
-            raise InputError("fixings and the options for reading are for a file of trades; use on_dates for products")
-        portfolio = Portfolio.from_products(trades, given)
-    elif isinstance(trades, str | Path):
-        portfolio = Portfolio.from_file(trades, given, Reading(**reading), fixings)
-    else:
-        raise InputError("trades must be a file, or give each netting set's products by its name, as in {'bank': swap}")
-    if not portfolio.names:
-        raise InputError("there are no trades")
+    portfolio = _portfolio(trades, given, fixings, reading)
     sets = _netting_sets(portfolio, netting)
     holdings = portfolio.holdings(whole)
-    terms, reported = _netting(list(sets.values()), times, np.unique([holding.last_date for holding in holdings]))
+    every_time, reported = measured_times(times, np.unique([holding.last_date for holding in holdings]))
+    terms = Netting.of(list(sets.values()), every_time)
     differentiated = tuple(np.flatnonzero(terms.losses.any((1, 2))).tolist()) if sensitivities else ()
     if sensitivities and not differentiated:
         raise InputError("the sensitivities are those of the CVA and the DVA, so they need a hazard rate above 0")
-    limits.check_within("netting sets times dates", len(sets) * len(terms.dates), _MOST_DATES, "take fewer in one run")
-    kept = len(sets) * len(reported) * settings.paths
-    limits.check_within(
-        "values kept for the PFE", kept, limits.MOST_RECORDED, "take fewer netting sets, times or paths"
-    )
+    _check_size(len(sets), len(terms.dates), len(reported) * settings.paths)
     places = {name: place for place, name in enumerate(sets)}
     book = book_of(whole, settings, holdings, np.array([places[name] for name in portfolio.set_names]), terms.dates)
     runs = _runs(book, settings.key, settings.paths, stream=0)
@@ -147,14 +134,10 @@ def exposure(
         through_fits = {}
         for side in differentiated:
             progress("differentiating the regressions")
-            flat = np.split(in_coefficients[side], np.cumsum([fit.coefficients.size for fit in fits]))
-            through_fits[side] = training.in_reverse(
-                [own.reshape(fit.coefficients.shape) for own, fit in zip(flat, fits, strict=False)]
-            )
+            through_fits[side] = training.in_reverse(_by_tile(in_coefficients[side], fits))
         progress("pricing the trades")
         discounts = np.exp(whole.domestic.log_discount(terms.times[reported]))
-        own_names = names_in_whole(given, lambda model: as_cross_asset(model, ""))
-        names = {place: own_names[name] for place, name in enumerate(parameters(whole)) if name in own_names}
+        names = _own_names(given, whole)
         found = Exposure(
             tables.profile(measured, terms, list(sets), reported, discounts, quantile),
             tables.trades(measured, terms, portfolio, true_prices(), sets),
@@ -181,6 +164,43 @@ def _checked_settings(
     return method or DEFAULT
 
 
+def _portfolio(
+    trades: FilePath | Mapping[str, Product | Iterable[Product]],
+    model: Model,
+    fixings: FilePath | None,
+    reading: Mapping[str, str | None],
+) -> Portfolio:
+    if isinstance(trades, Mapping):
+        if fixings is not None or any(reading.values()):
+            raise InputError("fixings and the options for reading are for a file of trades; use on_dates for products")
+        portfolio = Portfolio.from_products(trades, model)
+    elif isinstance(trades, str | Path):
+        portfolio = Portfolio.from_file(trades, model, Reading(**reading), fixings)
+    else:
+        raise InputError("trades must be a file, or give each netting set's products by its name, as in {'bank': swap}")
+    if not portfolio.names:
+        raise InputError("there are no trades")
+    return portfolio
+
+
+def _check_size(set_count: int, date_count: int, kept_for_a_set: int) -> None:
+    limits.check_within("netting sets times dates", set_count * date_count, _MOST_DATES, "take fewer in one run")
+    remedy = "take fewer netting sets, times or paths"
+    limits.check_within("values kept for the PFE", set_count * kept_for_a_set, limits.MOST_RECORDED, remedy)
+
+
+def _own_names(given: Model, whole: CrossAsset) -> dict[int, str]:
+    """What the caller's model calls each parameter, by its place among those of the model that is simulated."""
+    own = names_in_whole(given, lambda model: as_cross_asset(model, ""))
+    return {place: own[name] for place, name in enumerate(parameters(whole)) if name in own}
+
+
+def _by_tile(flat: np.ndarray, fits: list[Fit]) -> list[np.ndarray]:
+    """Derivatives in all the regressions' coefficients, in the shape of each fit's."""
+    parts = np.split(flat, np.cumsum([fit.coefficients.size for fit in fits]))
+    return [own.reshape(fit.coefficients.shape) for own, fit in zip(parts, fits, strict=False)]
+
+
 def _netting_sets(portfolio: Portfolio, given: NettingSet | Mapping[str, NettingSet] | None) -> dict[str, NettingSet]:
     names = dict.fromkeys(portfolio.set_names)
     if given is None or isinstance(given, NettingSet):
@@ -192,27 +212,6 @@ def _netting_sets(portfolio: Portfolio, given: NettingSet | Mapping[str, Netting
     if unused := [name for name in given if name not in names]:
         notify(f"{len(unused)} of the netting sets have no trades, such as {unused[0]!r}")
     return {name: given[name] for name in names}
-
-
-def _netting(sets: list[NettingSet], times: ArrayLike | None, ends: np.ndarray) -> tuple[Netting, np.ndarray]:
-    """With the places among its times of those that are reported. `ends` are the trades' distinct last dates."""
-    horizon = ends[-1]
-    if times is None:
-        times = np.linspace(0, horizon, _USUAL_TIMES + 1)
-    asked = np.unique(as_numbers("times", times, NON_NEGATIVE))
-    if not 0 < len(asked) <= MOST_TIMES or asked[-1] > LONGEST:
-        raise InputError(f"times must be 1 to {MOST_TIMES:,} numbers of years, each at most {LONGEST:g}")
-    found = np.union1d(asked, [0.0, *ends] if len(ends) <= _MOST_ENDS else [0.0, horizon])
-    if len(ends) <= _MOST_ENDS:  # the exposure jumps there
-        found = np.union1d(found, np.maximum(ends - JUST_BEFORE_AN_END, 0))
-    # The CVA's integral and the regressions' hedges need more dates. Short trades end early, so there they are closest.
-    while horizon > JUST_BEFORE_AN_END:
-        gaps = np.diff(found)
-        is_wide = (gaps > np.clip(found[:-1] / 4, horizon / 200, horizon / 50)) & (found[:-1] < horizon)
-        if not is_wide.any():
-            break
-        found = np.union1d(found, (found[:-1] + gaps / 2)[is_wide])
-    return Netting.of(sets, found), np.searchsorted(found, asked)
 
 
 def _runs(book: Book, key: int | jax.Array, paths: int, stream: int) -> Runs:

@@ -53,9 +53,8 @@ def write_scenarios(
     limits.check_within("numbers on each path", width, _MOST_NUMBERS_ON_A_PATH, "take fewer times or tenors")
     size = chunk_size(settings)
     chunks = math.ceil(settings.paths / size)
-    recorded_paths(
-        simulated, years, settings, every_tenor, range(1)
-    )  # what it refuses is refused before any file is made
+    # What the simulation refuses is then refused before any file is made.
+    recorded_paths(simulated, years, settings, every_tenor, range(1))
     tell("pricing the tests")
     checks = Checks(whole, years, every_tenor, shown)
     sums = np.zeros((2, sum(len(check.rows) for check in checks.checks)))
