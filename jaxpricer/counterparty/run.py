@@ -28,7 +28,7 @@ from jaxpricer.engines import limits
 from jaxpricer.engines.simulation.exposure.book import Book, book_of
 from jaxpricer.engines.simulation.exposure.recording import Chunk
 from jaxpricer.engines.simulation.exposure.regression import Fit
-from jaxpricer.engines.simulation.exposure.valuation import Training
+from jaxpricer.engines.simulation.exposure.valuation import FitErrors, Training
 from jaxpricer.engines.simulation.launches import Runs
 from jaxpricer.engines.simulation.settings import MonteCarlo
 from jaxpricer.files.tables import Reading
@@ -126,11 +126,11 @@ def exposure(
         on_curves = np.where([bool(holding.streams) for holding in holdings], np.nan, book.linear_paid[:, -1])
         true_prices = beside.started(lambda: portfolio.true_prices(whole, on_curves))
         training = _training(book, settings)
-        fits, *noises = training.fits()
+        fits, fit_errors = training.fits()
         if not differentiated:
             training.recordings.clear()
         job = Job(book, fits, terms, reported, runs, differentiated)
-        measured, in_coefficients = _measured(job, _outcomes(job, target, scheduler, progress), *noises)
+        measured, in_coefficients = _measured(job, _outcomes(job, target, scheduler, progress), fit_errors)
         through_fits = {}
         for side in differentiated:
             progress("differentiating the regressions")
@@ -256,9 +256,7 @@ def _outcomes(
         yield part.read()
 
 
-def _measured(
-    job: Job, outcomes: Iterator[Outcome], trade_noise: np.ndarray, set_noise: np.ndarray
-) -> tuple[tables.Measured, np.ndarray]:
+def _measured(job: Job, outcomes: Iterator[Outcome], fit_errors: FitErrors) -> tuple[tables.Measured, np.ndarray]:
     """With the derivatives in the regressions' coefficients."""
     runs = job.runs
     values = np.empty(
@@ -273,5 +271,5 @@ def _measured(
             np.add.at(total, run, own / runs.chunks)
         values[:, :, run, chunk] = outcome.values.transpose(1, 2, 0, 3)
         in_coefficients += outcome.in_coefficients / (len(runs.keys) * runs.chunks)
-    measured = tables.Measured(by_run, values.reshape(*values.shape[:3], -1), first.sizes, trade_noise, set_noise)
+    measured = tables.Measured(by_run, values.reshape(*values.shape[:3], -1), first.sizes, fit_errors)
     return measured, in_coefficients

@@ -10,6 +10,7 @@ from jaxpricer.counterparty.netting import JUST_BEFORE_AN_END, SIDES, Netting, N
 from jaxpricer.counterparty.parts import Tally
 from jaxpricer.counterparty.portfolio import Portfolio, TruePrices
 from jaxpricer.engines.simulation.estimates import standard_error
+from jaxpricer.engines.simulation.exposure.valuation import FitErrors
 
 ALLOWED_STRAY = 0.02
 """Of a trade's size, beyond its errors."""
@@ -23,21 +24,48 @@ class Measured(NamedTuple):
     values: np.ndarray
     """For each netting set, reported time, run and path."""
     sizes: np.ndarray
-    trade_noise: np.ndarray
-    set_noise: np.ndarray
-    """These two are the regressions' standard errors, on each date."""
+    fit_errors: FitErrors
+
+
+def _bare_shares(measured: Measured) -> np.ndarray:
+    """For each side, netting set and time, the share of the exposed paths on which no collateral is held."""
+    exposed, bare = measured.by_run.chances.mean(0)
+    return bare / (exposed + 1e-300)
+
+
+def _misfit(measured: Measured, netting: Netting) -> np.ndarray:
+    """For each side, netting set and time, the rms error of the regressions on one path, after collateral."""
+    samples = measured.fit_errors.set_misfit
+    now = samples[:, netting.now]
+    since_the_call = now - np.take_along_axis(samples, netting.before[..., None], 1)
+    bare = _bare_shares(measured)
+    return np.sqrt(bare * (now**2).mean(-1)[None] + (1 - bare) * (since_the_call**2).mean(-1)[None])
+
+
+def _blur(measured: Measured, netting: Netting) -> np.ndarray:
+    """What a misfit adds to both sides, as it carries values across 0. In a hedged book that is all of their exposure.
+
+    It is half the misfit's square times the value's density at 0, which an exponential tail of the lesser side gives.
+    """
+    exposures = measured.by_run.exposures.mean(0)
+    lesser = exposures.argmin(0)[None]
+    chances = measured.by_run.chances.mean(0)[0]
+    exposure, chance, misfit = (
+        np.take_along_axis(each, lesser, 0) for each in (exposures, chances, _misfit(measured, netting))
+    )
+    return np.minimum(exposure, (chance * misfit) ** 2 / (2 * exposure + 1e-100))
 
 
 def _regression_errors(measured: Measured, netting: Netting) -> np.ndarray:
     """For each side, netting set and time. A side that is never exposed has none."""
     misses = measured.by_run.misses
-    bias = np.where(abs(misses.mean(0)) > _CLEAR * standard_error(misses), misses.mean(0), 0.0)
+    clear_bias = np.where(abs(misses.mean(0)) > _CLEAR * standard_error(misses), abs(misses.mean(0)), 0.0)
+    bias = np.maximum(clear_bias, _blur(measured, netting))
     exposures = measured.by_run.exposures.mean(0)
-    noise = measured.set_noise[:, netting.now]
-    earlier = np.take_along_axis(measured.set_noise, netting.before, 1)
+    noise = measured.fit_errors.set_noise[:, netting.now]
+    earlier = np.take_along_axis(measured.fit_errors.set_noise, netting.before, 1)
     # What is called as collateral has nearly the same error as the value, which then cancels.
-    exposed, bare = measured.by_run.chances.mean(0)
-    bare = bare / (exposed + 1e-300)
+    bare = _bare_shares(measured)
     variance = bare * noise[None] ** 2 + (1 - bare) * abs(earlier**2 - noise**2)[None]
     return np.sqrt(bias**2 + variance * exposures / (exposures.sum(0, keepdims=True) + 1e-300))
 
@@ -60,7 +88,8 @@ def profile(
         own[1] = standard_error(by_run.T.astype(float))
     # A regression's error in a tail is about as large a share as in the mean, and no less than that.
     growth = np.clip(peaks[0] * discounts[None] / (exposures.mean(0)[0] + 1e-300), 2.0, 4.0)
-    peaks[2] = (peaks[0] > 0) * growth * of_regression[0] / discounts[None]
+    in_the_tail = np.maximum(growth * of_regression[0], _misfit(measured, netting)[0][:, reported])
+    peaks[2] = (peaks[0] > 0) * in_the_tail / discounts[None]
     columns = {
         "epe": exposures.mean(0)[0],
         "epe_error": errors[0],
@@ -111,9 +140,8 @@ def trades(
     prices = np.where(is_known[None], true.price[None], by_run.payments)
     strays = by_run.means - prices[..., None]
     price_errors = np.where(is_known, true.error, standard_error(by_run.payments))
-    errors = np.sqrt(
-        standard_error(strays) ** 2 + measured.trade_noise**2 + np.where(is_known, price_errors, 0)[:, None] ** 2
-    )
+    of_the_price = np.where(is_known, price_errors, 0)[:, None]
+    errors = np.sqrt(standard_error(strays) ** 2 + measured.fit_errors.trade_noise**2 + of_the_price**2)
     sizes = np.maximum(measured.sizes, abs(prices.mean(0)))
     allowed = _ERRORS_ALLOWED * errors + ALLOWED_STRAY * sizes[:, None] + 1e-300
     worst = np.arange(len(sizes)), np.nan_to_num(abs(strays.mean(0)) / allowed, nan=np.inf).argmax(1)

@@ -113,6 +113,25 @@ def test_knock_outs_exercises_and_targets_are_remembered():
 
 
 @pytest.mark.slow
+def test_errors_count_the_misfit_of_a_hedged_book_and_a_digital_stays_under_its_payment():
+    model = jp.Hybrid(spot=100.0, volatility=jp.Constant(sigma=0.2), domestic=jp.Rates(rate=0.03))
+    terms = {"strike": 106.0, "expiry": 2.0}
+    book = {
+        "parity": [jp.European(**terms, is_call=[True, False], notional=[1.0, -1.0]), jp.Forward(**terms, notional=-1)],
+        "digital": jp.Digital(**terms),
+    }
+    times = np.array([1.0, 1.8, 1.98])
+    found = jp.exposure(model, book, times)
+    for name, cap in ("epe", 0.05), ("ene", 0.05), ("pfe", 0.2):
+        assert_within_errors(*column(found, name, "parity"), np.zeros(3), cap=cap)
+    left = 2.0 - times
+    log_moneyness = np.log(100 / 106) + 0.01 * 2.0 + 0.2 * np.sqrt(times) * norm.ppf(0.95)
+    digital = np.exp(-0.03 * left) * norm.cdf(log_moneyness / (0.2 * np.sqrt(left)))
+    assert_profile(found, "pfe", "digital", digital, cap=0.04)
+    assert (column(found, "pfe", "digital")[0] <= np.exp(-0.03 * left) + 1e-5).all()
+
+
+@pytest.mark.slow
 def test_a_bermudan_swaption_becomes_its_swap():
     """So far in the money that it is exercised at once, after which its exposure is the swap's."""
     book = {

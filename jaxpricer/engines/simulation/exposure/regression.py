@@ -33,6 +33,9 @@ _RIDGE = 3e-6  # which is above the rounding of single precision
 _BASIS_SHARE = 4
 _LEAST_RIDGE = 0.1  # of the usual one, for a function that few paths have
 _STIFF_RIDGE = 1e-3
+_BINS = 32
+_BIN_WIDTH = 0.2  # in the arcsinh of the distance from where the value curves
+_BEYOND_THE_FARTHEST = 4.0  # times its lead over the usual batch's
 _SMOOTHING = 0.05  # of the deviation of the gain from holding on
 
 
@@ -89,11 +92,19 @@ class Basis(NamedTuple):
         reach = reach[:, None].astype(states.dtype)
         return jnp.clip((states - self.centres[:, None]) * self.scales[:, None], -reach, reach)
 
+    def _along(self, scaled: list[Array]) -> Array:
+        along = sum((weight * each for weight, each in zip(self.direction, scaled, strict=True)), -self.bend_centre)
+        return materialise(along / self.bend_spread)
+
+    def bins(self, states: Array) -> Array:
+        """Each path's number among slices across the direction, which are narrower than the bends."""
+        place = jnp.arcsinh(self._along([*self._scaled(states)])) / _BIN_WIDTH + _BINS / 2
+        return jnp.clip(place, 0, _BINS - 1).astype(jnp.int32)
+
     def at(self, states: Array) -> list[Array]:
         scaled = [*materialise(self._scaled(states))]
         first = scaled[0]
-        along = sum((weight * each for weight, each in zip(self.direction, scaled, strict=True)), -self.bend_centre)
-        along = materialise(along / self.bend_spread)
+        along = self._along(scaled)
         bends = [jnp.sqrt((each - place) ** 2 + _BEND_WIDTH**2) for each in (first, along) for place in _BENDS]
         middle = bends[-len(_BENDS) // 2]
         others = scaled[_FIRST_OTHER : _FIRST_OTHER + _MOST_CROSSED]
@@ -108,7 +119,17 @@ class Fit(NamedTuple):
     basis: Basis
     coefficients: Array
     limits: Array
-    """They keep a value that can have only one sign from having the other."""
+    """They keep a value within what the trade can pay."""
+
+
+@kernel_result
+class Misses(NamedTuple):
+    """With an entry for each batch of the fit's paths. Those of several trades add up to their netting set's."""
+
+    noise: Array
+    """The mean of what is paid, less the fitted value."""
+    misfit: Array
+    """A sample with the same mean square as the fitted value's error on one path."""
 
 
 class _Later(NamedTuple):
@@ -169,8 +190,27 @@ def _keeping_the_mean(found: Array, limits: Array, bond: Array, running: Array, 
     return shift
 
 
-def _fitted(rules: Rules, later: _Later, seen: Seen, motions: Array) -> tuple[_Later, Fit, Array]:
-    """With the means of the fit's misses in each batch. Derivatives hold the basis, the hedges and the policy."""
+def _limits(paid: Array) -> Array:
+    """The least and the most that is paid. Each is up to doubled, unless every batch of paths reaches it."""
+    by_batch = paid.reshape(BATCHES, -1)
+    extremes = jnp.stack([-by_batch.min(1, initial=0), by_batch.max(1, initial=0)])
+    farthest = extremes.max(1)
+    reach = jnp.minimum(farthest + _BEYOND_THE_FARTHEST * (farthest - extremes.mean(1)), 2 * farthest)
+    return jnp.where(reach > _ROUNDING * reach.max(), reach, 0.0) * np.array([-1.0, 1.0])
+
+
+def _misfit(misses: Array, bins: Array) -> Array:
+    """The mean miss of a path's neighbours is the part that the basis could not follow, with the fit's own noise."""
+    sums = jnp.zeros((_BINS, 2)).at[bins].add(jnp.stack([misses, jnp.ones_like(misses)], 1))
+    # A few paths far out move no quantile, so their bins count for little.
+    on_paths = (sums[:, 0] / jnp.maximum(sums[:, 1], len(misses) / BATCHES))[bins]
+    # Random signs keep quasi-random paths from cancelling.
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(misses))
+    return (signs * on_paths).reshape(BATCHES, -1).sum(1) / np.sqrt(len(misses) / BATCHES)
+
+
+def _fitted(rules: Rules, later: _Later, seen: Seen, motions: Array) -> tuple[_Later, Fit, Misses]:
+    """Derivatives hold the basis, the hedges and the policy."""
     states, untouched, bond, still = lax.stop_gradient((seen.states, seen.untouched, seen.bond, later))
     # The noise grows with the index, whose upper tail would otherwise decide the whole fit.
     weights = materialise(1 / (1 + states[2] / (states[2].mean() + 1e-30)))
@@ -208,11 +248,14 @@ def _fitted(rules: Rules, later: _Later, seen: Seen, motions: Array) -> tuple[_L
         step = solved(rest - lax.stop_gradient(rest))
         coefficients += step
         found += fitted(step, halves) / weights
-    misses = still.paid - hedges_gains - value
-    raw = still.paid / bond
-    limits = 2 * jnp.stack([raw.min(initial=0), raw.max(initial=0)])
-    limits = jnp.where(abs(limits) > _ROUNDING * abs(limits).max(), limits, 0.0)
-    shift = _keeping_the_mean(found, limits, seen.bond, rules.gates(seen.untouched).sum(0), later.paid - hedges_gains)
+    limits = _limits(still.paid / bond)
+    running = rules.gates(seen.untouched).sum(0)
+    shift = _keeping_the_mean(found, limits, seen.bond, running, later.paid - hedges_gains)
+    hedged = still.paid - hedges_gains
+    kept = lax.stop_gradient(jnp.clip(found + shift * running, *limits)) * bond
+    misses = Misses(
+        (hedged - value).reshape(BATCHES, -1).mean(1), _misfit(hedged - kept, in_single.bins(_single(states)))
+    )
     coefficients += shift * (np.arange(len(coefficients)) % (len(coefficients) // len(gates)) == 0)
     following = _Later(later.paid, hedges_gains, value, motions, abs(change - gains))
     if rules.decider:
@@ -222,17 +265,17 @@ def _fitted(rules: Rules, later: _Later, seen: Seen, motions: Array) -> tuple[_L
         following = _Later._make(
             old if old is motions else jnp.where(exercises, new, old) for new, old in zip(ended, following, strict=True)
         )
-    return following, Fit(basis, coefficients, limits), misses.reshape(BATCHES, -1).mean(1)
+    return following, Fit(basis, coefficients, limits), misses
 
 
 @kernel(purpose="the regression", is_light=False)
-def fit_stops(rules: Rules, stops: Stops, seen: Seen, motions: Values) -> tuple[Fit, Array]:
-    """A fit for each stop, and the means of its misses in each batch of paths."""
+def fit_stops(rules: Rules, stops: Stops, seen: Seen, motions: Values) -> tuple[Fit, Misses]:
+    """A fit for each stop, and its misses."""
 
-    def retreat(later: _Later, own: tuple[Stops, Seen, Array]) -> tuple[_Later, tuple[Fit, Array]]:
+    def retreat(later: _Later, own: tuple[Stops, Seen, Array]) -> tuple[_Later, tuple[Fit, Misses]]:
         stop, seen, motions = own
 
-        def when_used() -> tuple[_Later, tuple[Fit, Array]]:
+        def when_used() -> tuple[_Later, tuple[Fit, Misses]]:
             now = _in_double(seen)
             ended = jax.tree.map(jnp.zeros_like, later)._replace(motions=motions)
             after = jax.tree.map(functools.partial(jnp.where, stop.is_last), ended, later)
@@ -247,9 +290,8 @@ def fit_stops(rules: Rules, stops: Stops, seen: Seen, motions: Values) -> tuple[
     first = _in_double(jax.tree.map(lambda field: field[0], seen))
     shapes = jax.eval_shape(functools.partial(_fitted, rules), last, first, last.motions)[1:]
     nothing = jax.tree.map(lambda each: jnp.zeros(each.shape), shapes)
-    return loops.scan(loops.recomputed(retreat), last, jax.tree.map(jnp.asarray, (stops, seen, motions)), reverse=True)[
-        1
-    ]
+    by_stop = jax.tree.map(jnp.asarray, (stops, seen, motions))
+    return loops.scan(loops.recomputed(retreat), last, by_stop, reverse=True)[1]
 
 
 @kernel(purpose="the regression's derivatives", is_light=False)

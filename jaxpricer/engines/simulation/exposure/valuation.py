@@ -11,7 +11,7 @@ import numpy as np
 from jaxpricer.engines.simulation.exposure import events, linear, regression
 from jaxpricer.engines.simulation.exposure.book import Book
 from jaxpricer.engines.simulation.exposure.recording import OWN_DEFLATOR, Chunk, Recording, record, record_in_reverse
-from jaxpricer.engines.simulation.exposure.regression import BATCHES, Fit
+from jaxpricer.engines.simulation.exposure.regression import BATCHES, Fit, Misses
 from jaxpricer.engines.simulation.exposure.tiles import ContractTile, LinearTile, Spreader, Tile
 from jaxpricer.runtime import beside
 
@@ -30,6 +30,16 @@ def _seen(tile: ContractTile, market: Recording) -> events.Seen:
 
 def _zeros_like(recording: Recording) -> Recording:
     return jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), recording)
+
+
+class FitErrors(NamedTuple):
+    """The regressions' errors, on each date."""
+
+    trade_noise: np.ndarray
+    set_noise: np.ndarray
+    """These two are the standard errors of each trade's mean value, and of each netting set's."""
+    set_misfit: np.ndarray
+    """With a last axis for a sample of the error in a netting set's value on one path."""
 
 
 class Training:
@@ -62,22 +72,24 @@ class Training:
                 own[..., number * paths : (number + 1) * paths] = part
         return events.Seen._make(whole[:-1]), whole[-1]
 
-    def fits(self) -> tuple[list[Fit], np.ndarray, np.ndarray]:
-        """With the standard errors of the mean value of each trade, and of each netting set, on each date."""
+    def fits(self) -> tuple[list[Fit], FitErrors]:
+        """One for each tile of contracts."""
 
-        def fit(tile: ContractTile) -> tuple[Fit, np.ndarray]:
+        def fit(tile: ContractTile) -> tuple[Fit, Misses]:
             return jax.tree.map(np.asarray, regression.fit_stops(tile.rules, tile.stops, *self._inputs(tile)))
 
         book = self.book
         found = _by_shape(book.contracts, fit)
         dates = len(book.steps)
-        by_trade, by_set = (np.zeros((count * dates, BATCHES)) for count in (book.trade_count, book.set_count))
+        by_trade = np.zeros((book.trade_count * dates, BATCHES))
+        by_set, misfit = np.zeros((2, book.set_count * dates, BATCHES))
         for tile, (_, misses) in zip(book.contracts, found, strict=True):
-            misses = misses * tile.stops.notional[:, None]
-            Spreader(_trade_dates(tile, dates)).add(by_trade, misses)
-            tile.into_net.add(by_set, misses)
-        errors = [each.std(1).reshape(-1, dates) / np.sqrt(BATCHES - 1) for each in (by_trade, by_set)]
-        return [fit for fit, _ in found], errors[0], errors[1]
+            notionals = tile.stops.notional[:, None]
+            Spreader(_trade_dates(tile, dates)).add(by_trade, notionals * misses.noise)
+            tile.into_net.add(by_set, notionals * misses.noise)
+            tile.into_net.add(misfit, notionals * misses.misfit)
+        trade_noise, set_noise = (each.std(1).reshape(-1, dates) / np.sqrt(BATCHES - 1) for each in (by_trade, by_set))
+        return [fit for fit, _ in found], FitErrors(trade_noise, set_noise, misfit.reshape(-1, dates, BATCHES))
 
     def in_reverse(self, gradients: Sequence[np.ndarray]) -> np.ndarray:
         """From a value's derivatives in each tile's coefficients, to each chunk's part of those in the parameters."""
