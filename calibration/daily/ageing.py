@@ -26,7 +26,6 @@ from jaxpricer.products.dated.resolved import ResolvedContract
 from jaxpricer.products.exercisable import RightToEnterASwap
 
 _INSTANT = 1e-9
-_LONGEST_LAG = 5 / dates.DAYS_IN_A_YEAR
 
 
 class Ageing:
@@ -105,13 +104,18 @@ class Ageing:
         table = self.trades.table
         today = self.model.valuation_date
         assert today is not None
+        # A trade that was booked in plain years keeps them: a start would put its schedule on other days.
+        is_plain = np.zeros(len(table), bool)
+        for rows, product in self.trades.products:
+            is_plain[rows] = type(product) is self.kinds[rows[0]]
         is_date = {}
         for name, term in self.trades.terms.items():
             if term.field.role is not Role.TIME or name in LENGTHS:
                 continue
             years = term.parsed.values
             # A date is the one cell whose years change with the day from which they are counted.
-            is_date[name] = abs(table.times(term.column, today + datetime.timedelta(1)).values - years) > _INSTANT
+            from_tomorrow = table.times(term.column, today + datetime.timedelta(1)).values
+            is_date[name] = ~is_plain & (abs(from_tomorrow - years) > _INSTANT)
             self.cells[name] = [self._text(round(each - self.elapsed, 13)) for each in years]
             for row in np.flatnonzero(is_date[name]).tolist():
                 self.cells[name][row] = str(today + datetime.timedelta(round(years[row] * dates.DAYS_IN_A_YEAR)))
@@ -143,10 +147,16 @@ class Ageing:
             return
         book = Book.of(product)
         self.has_ended[rows] = (self._is_paid(book) | (book.legs.weight == 0)).reshape(book.shape).all(-1)
-        if book.legs.start is not None and isinstance(product, Dated):
+        if not isinstance(product, Dated):
+            return
+        if book.legs.start is not None:
             begins = (book.legs.start > 0) & (book.legs.start <= self.elapsed + _INSTANT) & (book.legs.weight != 0)
             for row in rows[np.asarray(begins).reshape(book.shape).any(-1)]:
                 self._term("base")[row] = ""  # the earlier period's
+        elif product.base is not None:
+            # One that defaulted to the first day's spot must not follow the spot.
+            for row, base in zip(rows, np.broadcast_to(product.base, rows.shape), strict=True):
+                self._term("base")[row] = self._text(base)
 
     def _age_rate_options(self, rows: np.ndarray, product: RateProduct) -> None:
         """A period that is fixed on the first day has that day's forward rate."""
@@ -156,11 +166,8 @@ class Ageing:
         is_used = np.asarray(options.notional != 0)
         ends = np.asarray(options.dates)[:, -1]
         is_paid = is_used & (ends <= self.elapsed + _INSTANT)
-        # A swap's periods have no expiry. Under conventions they are fixed a few days before they begin.
-        is_swap = np.asarray(options.expiry == 0)
-        fixed_at = np.where(is_swap, np.asarray(options.dates)[:, 0], options.expiry)
-        lag = _LONGEST_LAG * is_swap * (conventions_for(self.model, self.kinds[rows[0]]) is not None)
-        is_fixed_since = is_used & (fixed_at >= 0) & (fixed_at - lag < self.elapsed - _INSTANT)
+        # A swap's periods have no expiry.
+        fixed_at = np.where(options.expiry == 0, np.asarray(options.dates)[:, 0], options.expiry)
 
         def any_of(flags: np.ndarray) -> np.ndarray:
             return np.asarray(np.reshape(flags, book.shape).any(-1))
@@ -174,10 +181,19 @@ class Ageing:
         amounts = np.where(is_paid, found.value / np.exp(self.model.domestic.log_discount(ends)), 0.0)
         self.rate_payments[rows] = book.total(amounts)  # type: ignore[arg-type]
         self.has_ended[rows] = ~any_of(is_used & ~is_paid)
-        is_fixed_today = is_fixed_since & (fixed_at == 0) & ((np.asarray(options.accruals) > 0).sum(1) == 1)
-        todays = np.where(any_of(is_fixed_today), book.total(np.where(is_fixed_today, found.swap_rate, 0.0)), np.nan)  # type: ignore[arg-type]
-        for place in np.flatnonzero(any_of(is_fixed_since)):
-            self._term("fixing")[rows[place]] = self._text(todays[place])
+        is_fixed_today = (fixed_at == 0) & ((np.asarray(options.accruals) > 0).sum(1) == 1)
+        rates = np.where(is_fixed_today, found.swap_rate, np.nan)
+        # A cap that has begun must give a fixing, though a caplet that is fixed on the later day does not use it.
+        rates[(np.asarray(options.sign) != 0) & (abs(fixed_at - self.elapsed) <= _INSTANT)] = 0.0
+        unpaid_ends = np.where(is_used & ~is_paid, ends, np.inf)
+        self._age_fixings(rows, unpaid_ends.reshape(book.shape), rates.reshape(book.shape), any_of(is_paid))
+
+    def _age_fixings(self, rows: np.ndarray, ends: np.ndarray, rates: np.ndarray, has_paid: np.ndarray) -> None:
+        """A trade's `fixing` is that of its first unpaid period, so it must not outlive that period."""
+        is_running = ends == ends.min(-1, keepdims=True)
+        running_rates = np.fmax.reduce(np.where(is_running, rates, np.nan), -1)
+        for place in np.flatnonzero(has_paid | ~np.isnan(running_rates)):
+            self._term("fixing")[rows[place]] = self._text(running_rates[place])
 
 
 def due_from_the_past(trades: Trades) -> np.ndarray:

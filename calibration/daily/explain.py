@@ -174,12 +174,13 @@ def _worth(ageing: Ageing, model: Model, method: Method, past: Fixings) -> _Wort
     """On the later day, with what has been paid since the earlier one."""
     pricer = Pricer(model, method)
     table = ageing.table
+    past = past._replace(levels=_with_fixing(past.levels, 0.0, model))
     # On one day the trades stay as they were booked, with any base that defaulted to the old spot.
     trades = trades_from(table, model, pricer.simulates, past) if ageing.elapsed else ageing.trades
     found = results.compute(pricer, trades, Extras.NOTHING)
     value, error = _price_and_error(found)
     reasons = found["reason"].to_list()
-    paid = ageing.leg_payments(_with_fixing(past.levels, 0.0, model))
+    paid = ageing.leg_payments(past.levels)
     has_ended = ageing.has_ended.copy()
     is_contract = np.array([issubclass(kind, Contract) for kind in ageing.kinds], bool)
     if ageing.elapsed and is_contract.any():

@@ -168,6 +168,10 @@ class TradeReader:
         found = self._is_among([*self.dates, *lists]) | (np.nan_to_num(self._given("start")) != 0)
         if issubclass(cls, RightToEnterASwap):
             found |= self._given("expiry") < 0
+        elif issubclass(cls, Contract):
+            # On the day of its start a trade has the dates that it will keep.
+            start = self._dated_cells("start")
+            found |= start.is_dated & ~start.when.is_tenor
         is_own_term = any(field.name == "fixing" for field in fields_of(cls)) and issubclass(cls, Contract)
         return found if is_own_term else found | ~np.isnan(self._given("fixing"))
 

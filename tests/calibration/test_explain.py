@@ -120,6 +120,37 @@ class TestExplain:
         found = explained(tmp_path, flat(0), flat(7), "type,strike,expiry,period\npayer_swap,0.02,2,0.5\n")
         assert found["after"][0] == pytest.approx(found["before"][0] * np.exp(0.03 * 7 / 365), rel=1e-9)
 
+    def test_a_fixing_does_not_outlive_its_period(self, tmp_path):
+        trades = (
+            "type,strike,start,expiry,period,fixing\n"
+            f"payer_swap,0.02,{7 / 365 - 0.2},{7 / 365 + 0.6},0.2,0.1\n"
+            f"rate_cap,0.02,{7 / 365 - 0.2},{7 / 365 + 0.6},0.2,0.1\n"
+            f"payer_swap,0.02,{3 / 365 - 0.2},{3 / 365 + 0.6},0.2,0.1\n"
+        )
+        found = explained(tmp_path, flat(0), flat(7), trades)
+        carried = found["before"][:2] * np.exp(0.03 * 7 / 365)
+        np.testing.assert_allclose((found["after"] + found["paid"])[:2], carried, rtol=1e-9)
+        assert "the floating rate of 2026-03-19 is missing" in found["reason"][2]
+
+    def test_where_nothing_is_random_a_trade_earns_its_carry(self, tmp_path):
+        """Each has the same dates and the same base on both days."""
+
+        def level(days):
+            return 100 * np.exp(0.03 * days / 365)
+
+        trades = (
+            "type,strike,start,expiry,period,target,notional\n"
+            "tarf_buy,90,,2026-05-18,1M,500,1\n"
+            "tarf_buy,90,2026-03-16,2026-05-18,1M,500,1\n"
+            "zc_swap,0.02,2026-04-16,2027-04-16,,,1000\n"
+            f"yoy_swap,0.02,,{1 + 7 / 365},1,,1000\n"
+        )
+        fixings = "date,fixing\n" + "".join(f"{DAY + datetime.timedelta(days)},{level(days)}\n" for days in range(7))
+        found = explained(tmp_path, flat(0, vol=1e-4), flat(7, level(7), vol=1e-4), trades, fixings)
+        carried = found["before"] * np.exp(0.03 * 7 / 365)
+        np.testing.assert_allclose(found["after"] + found["paid"], carried, atol=0.01)
+        assert found["paid"][0] > 10
+
     def test_the_first_days_risk_predicts_the_second(self, tmp_path):
         jp.save_model(dataclasses.replace(START, valuation_date=DAY), tmp_path / "start.toml")
         (tmp_path / "trades.csv").write_text("id,type,strike,expiry\na,call,103,2026-12-16\nb,put,90,2027-06-16\n")
