@@ -13,6 +13,7 @@ import polars as pl
 from calibration.daily.ageing import Ageing, due_from_the_past, rebates_to_come
 from jaxpricer import Model, roll
 from jaxpricer.core import FilePath, InputError, fields_of
+from jaxpricer.core.notices import notify
 from jaxpricer.engines import Extras, Method
 from jaxpricer.files import results
 from jaxpricer.files.tables import Reading
@@ -86,6 +87,8 @@ def explain(
         booked = trades_from(booked.table, old, pricer.simulates, earlier)
         past = past._replace(levels=_with_fixing(past.levels, -elapsed, old))
     booked.require_readable()
+    for notice in booked.notices:
+        notify(notice)
     progress("valuing the earlier day")
     first = results.compute(pricer, booked, Extras.NOTHING)
     steps = [_Worth(*_price_and_error(first), np.zeros(len(first)), first["reason"].to_list())]

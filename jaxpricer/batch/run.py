@@ -119,7 +119,7 @@ def run_batch(
     settled = first.settled_reading(term.column for term in sample.terms.values())
     numeric_columns = sample.numeric_columns()
     with_noise = results.has_noise(pricer, sample, results.Extras.GREEKS if greeks else results.Extras.NOTHING)
-    for notice in sample.renamed_notices:
+    for notice in sample.column_notices:
         tell(notice)
     inputs = Inputs(
         model=model_text(model),

@@ -38,6 +38,7 @@ def _years(option: str, text: str, today: "datetime.date | None") -> "np.ndarray
     import polars as pl
 
     from jaxpricer.files.tables import cells
+    from jaxpricer.market.dates import LONGEST, parse_date
 
     found = [np.zeros(0)]
     for entry in text.replace(",", " ").split():
@@ -45,8 +46,10 @@ def _years(option: str, text: str, today: "datetime.date | None") -> "np.ndarray
             years = cells.times(pl.Series(entry.split(":")), ".", None, today).values
         except cells.AmbiguousCell:
             years = np.array([np.nan])
+        if today is None and np.isnan(years).any() and parse_date(entry, "dmy"):
+            raise InputError(f"{option} has the date {entry}, which needs the model's valuation_date")
         if np.isnan(years).any() or len(years) not in (1, 3):
-            raise InputError(f"{option} has {entry!r}, but takes: {_TIMES} A date needs the model's valuation_date.")
+            raise InputError(f"{option} has {entry!r}, but takes times up to {LONGEST:g} years, such as 2 or 6M")
         if len(years) == 3:
             first, last, step = years
             if not (step > 0 and 0 <= last - first <= _MOST_TIMES * step):
@@ -111,7 +114,7 @@ def simulate(
         loaded = jp.load_model(model)
         years = _years("--times", times, loaded.valuation_date)
         if not len(years):
-            raise InputError(f"--times is empty, but takes: {_TIMES}")
+            raise InputError("--times is empty, but must give at least one time")
         settings = jp.MonteCarlo(key=seed, paths=paths, steps=steps)
         report = write_scenarios(
             loaded, years, _years("--tenors", tenors, None), settings, output, file_format, part_rows, tell

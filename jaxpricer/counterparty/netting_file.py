@@ -34,6 +34,8 @@ def load_netting_sets(
     table = read_table(path, _header_score, dataclasses.replace(reading, sheet=None)).require_whole_rows()
     of_names = table.require("netting_set", NETTING_KEYS)
     columns = {name: column for name, keys in _SYNONYMS.items() if (column := table.find(keys)) is not None}
+    if not columns:
+        raise table.error(f"it gives no terms of a netting set, which are {', '.join(_SYNONYMS)}")
     if unread := [
         name for column, name in enumerate(table.header) if name and column not in (of_names, *columns.values())
     ]:

@@ -9,19 +9,13 @@ import numpy as np
 from jaxpricer.core.node import with_fields
 from jaxpricer.files.tables import Table
 from jaxpricer.files.trade_book import Fault, Trades
-from jaxpricer.files.trade_columns import SYNONYMS, trade_types
+from jaxpricer.files.trade_columns import ASSET_SYNONYMS, SYNONYMS, trade_types
 from jaxpricer.files.trade_reader import TradeReader
 from jaxpricer.models import Model
 from jaxpricer.models.cross_asset import CrossAsset
 from jaxpricer.products import Product
 from jaxpricer.products.assets import OnAssets, Placement, PlacementError
 from jaxpricer.products.dated.fixings import NO_HISTORY, Fixings, History
-
-ASSET_SYNONYMS = {
-    "underlying": "underlying underlyings underlier index asset".split(),
-    "currency": "currency ccy paycurrency paymentcurrency settlementcurrency".split(),
-    "weights": "weights weight".split(),
-}
 
 
 class _PartReader(TradeReader):
@@ -52,7 +46,7 @@ def asset_trades(table: Table, model: CrossAsset, histories: Mapping[str, Histor
             if (column := columns[error.field]) is None:
                 raise table.error(f"there is no column {error.field!r}, which {error.rule}", rows[0]) from None
             faults.append(Fault(np.array(rows), column, error.rule, is_unreadable=False))
-    whole = Trades(table, [], faults, {}, {})
+    whole = Trades(table, [], faults, {}, {}, is_on_one_index=False)
     for placement, rows in by_placement.items():
         own = _PartReader(
             table, _read_on(model, placement), True, _fixings(placement, histories), np.array(rows)

@@ -31,6 +31,8 @@ def read_correlations(path: FilePath, reading: Reading) -> dict[Pair, float]:
         key = pair[::-1] if pair[::-1] in found else pair
         if pair[0] != pair[1] and found.setdefault(key, value) != value:
             raise table.error(f"{'.'.join(pair)} is {value:g} here, but {found[key]:g} above", row, column)
+    if not found:
+        raise table.error("it gives no correlation; list pairs as first,second,correlation, or give a matrix")
     return found
 
 

@@ -11,6 +11,7 @@ from jaxpricer.core.errors import unknown
 from jaxpricer.core.fields import Field, Role
 from jaxpricer.files.tables import Table, describe_lines, header_key
 from jaxpricer.files.tables.cells import Parsed
+from jaxpricer.files.trade_columns import ASSET_SYNONYMS
 from jaxpricer.products import Product
 
 A_KNOWN_TYPE = "must be a known type"
@@ -47,22 +48,42 @@ class Trades:
     terms: dict[str, Term]
     blanks: dict[str, np.ndarray]
     """For each optional term, the rows that take its default although others of their kind give it."""
+    is_on_one_index: bool = True
 
     @property
     def notices(self) -> list[str]:
         blank = [blank_notice(name, describe_lines(self.table.lines[rows])) for name, rows in self.blanks.items()]
-        return [*self.table.notices, *self.renamed_notices, *blank]
+        return [*self.table.notices, *self.column_notices, *blank]
 
     @property
-    def renamed_notices(self) -> list[str]:
+    def column_notices(self) -> list[str]:
         headers = {
             name: self.table.header[term.column] for name, term in self.terms.items() if not term.field.is_required
         }
-        return [
+        renamed = [
             f"the column {header!r} is read as {name}"
             for name, header in headers.items()
             if header_key(header) != header_key(name)
         ]
+        remedy = "but every row is priced on the model's one index; `jaxpricer join` makes a model of several"
+        return [*renamed, *(f"{sign}, {remedy}" for sign in self._signs_of_several_assets())]
+
+    def _signs_of_several_assets(self) -> Iterator[str]:
+        if not self.is_on_one_index:
+            return
+        may_name_several = [rows for rows, product in self.products if len(product.underlying_counts) > 1]
+        for keys in ASSET_SYNONYMS.values():
+            if (column := self.table.find(keys)) is None:
+                continue
+            header = self.table.header[column]
+            cells = self.table.text(column)
+            distinct = cells.unique(maintain_order=True).str.strip_chars().str.to_uppercase()
+            # A column of row numbers is often called "index".
+            names = distinct.filter(distinct.str.contains(r"^\p{L}")).unique(maintain_order=True).str.slice(0, 20)
+            if len(names) > 1:
+                yield f"the column {header!r} has both {names[0]!r} and {names[1]!r}"
+            elif any(cells[rows].str.contains(r"\S[\s;|]+\S").any() for rows in may_name_several):
+                yield f"the column {header!r} lists several for one trade"
 
     def numeric_columns(self) -> list[int]:
         """The terms' columns that hold only numbers, and so no tenors or dates."""

@@ -23,6 +23,13 @@ SYNONYMS = {
 }
 """Header keys for each term, the best first. Any other term goes by its own name."""
 
+ASSET_SYNONYMS = {
+    "underlying": "underlying underlyings underlier index asset".split(),
+    "currency": "currency ccy paycurrency paymentcurrency settlementcurrency".split(),
+    "weights": "weights weight".split(),
+}
+"""The same, for what places a trade in a model of several assets."""
+
 _ID_KEYS = ("id", "tradeid", "trade", "name")
 _SHORT_TYPES = {"c": "call", "p": "put", "calls": "call", "puts": "put"}
 

@@ -279,6 +279,9 @@ def test_the_command_resumes_and_fails_a_trade_that_strays(tmp_path, monkeypatch
         ("a,call,100,1,US", ("--margin-period", "2W"), "needs a threshold"),
         ("a,call,100,1,US", ("--sensitivities",), "need a hazard rate"),
         ("a,call,100,1,US", ("--times", "-1"), "times"),
+        ("a,call,100,1,US", ("--times", "2030-01-15"), "needs the model's valuation_date"),
+        ("a,call,100,1,US", ("--seed", 2**63), "must fit in 64 bits"),
+        ("a,call,100,1,US", ("--netting", "netting_set,rating\na,AA"), "gives no terms"),
         ("a,call,100,1,US", ("--netting", "netting_set,hazard\nb,1%"), "'a', but no terms"),
         (
             "a,call,100,1,US",

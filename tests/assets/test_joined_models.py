@@ -23,7 +23,9 @@ from support import (
 
 import calibration
 import jaxpricer as jp
+from jaxpricer.files import load_trades
 from jaxpricer.files.model_file import from_document
+from jaxpricer.files.tables import Reading
 
 CASES = reference("cross-asset")
 LOGNORMAL, _, STULZ = (from_document(case["model"]) for case in CASES)
@@ -182,6 +184,25 @@ def test_a_joined_model_keeps_each_fit_through_its_file(tmp_path):
 def test_join_refuses_with_the_cause(models, pairs, message):
     with pytest.raises(jp.InputError, match=message):
         jp.join(models, pairs, complete=True)
+
+
+def test_a_table_without_correlations_is_refused(tmp_path):
+    pairs = write(tmp_path / "pairs.csv", "first,second,correlation\nA,USD_1,\n")
+    found = run(
+        "join", f"A:USD={write(tmp_path / 'a.toml', BLACK)}", "--correlations", pairs, "-o", tmp_path / "m.toml"
+    )
+    assert (found.exit_code, "gives no correlation" in found.stderr) == (2, True)
+
+
+def test_a_model_of_one_index_says_that_a_book_names_several(tmp_path):
+    header = "type,strike,expiry,underlying,currency\n"
+    mixed = price_file(tmp_path, BLACK, header + "call,90,1,US,USD\ncall,90,1,EU,EUR")
+    assert "'underlying' has both 'US' and 'EU'" in mixed.stderr
+    assert "'currency' has both 'USD' and 'EUR'" in mixed.stderr
+    assert "has both" not in price_file(tmp_path, BLACK, header + "call,90,1,US,USD\ncall,90,1,us,").stderr
+    note = "type,underlying,strike,expiry,period,upper,coupon\nautocall,A B,100,1,0.5,100,0.1"
+    booked = load_trades(write(tmp_path / "t.csv", note), BLACK, Reading())
+    assert "'underlying' lists several for one trade" in booked.notices[0]
 
 
 def test_rows_that_cannot_be_placed_say_why(tmp_path):

@@ -53,6 +53,8 @@ class MonteCarlo:
             check_count("steps", self.steps, 1, MOST_STEPS_A_YEAR)
         if isinstance(self.key, float | str):
             raise InputError(f"key is {self.key!r}, but must be a JAX random key or a whole number")
+        if isinstance(self.key, int) and not -(2**63) <= self.key < 2**63:
+            raise InputError(f"the seed is {self.key}, but must fit in 64 bits")
         if self.antithetic and self.paths % 2:
             raise InputError(f"paths is {self.paths}, but must be even for antithetic pairs")
         if self.scheme not in SCHEMES:

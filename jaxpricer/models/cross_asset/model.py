@@ -165,4 +165,4 @@ class TradeView(CrossAsset):
 
 def require_one_index(model: Model, what: str) -> None:
     if isinstance(model, CrossAsset):
-        raise InputError(f"{what} takes a model of one index; use one that was joined, or the model's hybrid(name)")
+        raise InputError(f"{what} takes a model of one index; give it one of its fitted parts, or hybrid(name)")
