@@ -85,6 +85,8 @@ class Record(NamedTuple):
     """How many of its trades took each term's default among others that gave it."""
     code: str | None
     """None if a version wrote it that did not say."""
+    unused: dict[str, int] | None = None
+    """By header, how many gave a term that their type lacks."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -204,9 +206,9 @@ class Folder(Generic[SomeInputs]):
         totals = stored.get("totals")
         if stored.get("bytes", -1) != self._size_of_rows(part) or not isinstance(totals, list):
             return None
-        blanks = stored.get("blanks")
+        blanks, unused = (own if isinstance(own := stored.get(name), dict) else {} for name in ("blanks", "unused"))
         code = stored.get("code")
-        return Record(totals, blanks if isinstance(blanks, dict) else {}, code if isinstance(code, str) else None)
+        return Record(totals, blanks, code if isinstance(code, str) else None, unused)
 
 
 def _has_locks(path: Path) -> bool:

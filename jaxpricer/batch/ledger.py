@@ -4,12 +4,14 @@ import collections
 import datetime
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import polars as pl
 
 from jaxpricer.batch.folder import Record, Total
 from jaxpricer.batch.part import Part
+from jaxpricer.files.trade_book import blank_notice
+from jaxpricer.files.unused_terms import unused_notice
 
 _COUNTS = ("trades", "failed")
 
@@ -21,14 +23,14 @@ class Ledger:
         self.parts: set[str] = set()
         self.rows = 0
         self.by_scenario: dict[object, list[Total]] = collections.defaultdict(list)
-        self.blanks_by_piece: dict[int, dict[str, int]] = {}
+        self.records_by_piece: dict[int, Record] = {}
         self.timed_since: float | None = None
         self.timed_rows = 0
 
     def add(self, part: Part, record: Record, is_new: bool) -> None:
         self.parts.add(part.name)
         self.rows += part.size
-        self.blanks_by_piece[part.first_row] = record.blanks
+        self.records_by_piece[part.first_row] = record
         for total in record.totals:
             self.by_scenario[total["scenario"]].append(total)
         expected = max(self.expected_rows, self.rows)
@@ -41,8 +43,15 @@ class Ledger:
             text += f", {datetime.timedelta(seconds=round(seconds))} left"
         self.progress(text, self.rows, expected)
 
-    def blanks(self) -> collections.Counter[str]:
-        return sum(map(collections.Counter, self.blanks_by_piece.values()), collections.Counter())
+    def notices(self) -> Iterator[str]:
+        blanks: collections.Counter[str] = collections.Counter()
+        unused: collections.Counter[str] = collections.Counter()
+        for record in self.records_by_piece.values():
+            blanks.update(record.blanks)
+            unused.update(record.unused)
+        for notice, counts in (blank_notice, blanks), (unused_notice, unused):
+            for name, count in counts.items():
+                yield notice(name, f"{count:,} of the rows")
 
     def totals(self, labels: list[str]) -> pl.DataFrame:
         amounts = [name for name in self.by_scenario[labels[0]][0] if name not in ("scenario", *_COUNTS)]

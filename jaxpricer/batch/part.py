@@ -56,7 +56,8 @@ class Part:
                 frames.append(results.beside(inputs, pl.DataFrame([rows, labels]).hstack(found)))
         if frames:
             write_table(pl.concat(frames), self.folder.rows_path(self.name))
-        record = Record(totals, {name: len(rows) for name, rows in trades.blanks.items()}, running_code())
+        blanks, unused = ({name: len(rows) for name, rows in own.items()} for own in (trades.blanks, trades.unused))
+        record = Record(totals, blanks, running_code(), unused)
         self.folder.write_record(self.name, record)
         return record
 

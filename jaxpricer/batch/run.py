@@ -21,7 +21,6 @@ from jaxpricer.core.types import FilePath
 from jaxpricer.engines import Method
 from jaxpricer.files import model_text, results
 from jaxpricer.files.tables import Reading, Table, reader, write_table
-from jaxpricer.files.trade_book import blank_notice
 from jaxpricer.files.trade_columns import header_score
 from jaxpricer.files.trades import load_fixings, only_trades, trades_from
 from jaxpricer.models import Model
@@ -159,8 +158,8 @@ def run_batch(
         totals = ledger.totals(cases.labels)
         write_table(totals, target.totals_path)
         target.write_manifest(len(ledger.parts))
-    for term, count in ledger.blanks().items():
-        tell(blank_notice(term, f"{count:,} of the rows"))
+    for notice in ledger.notices():
+        tell(notice)
     return Batch(totals, int(totals["trades"].sum()), int(totals["failed"].sum()))
 
 

@@ -46,7 +46,7 @@ def asset_trades(table: Table, model: CrossAsset, histories: Mapping[str, Histor
             if (column := columns[error.field]) is None:
                 raise table.error(f"there is no column {error.field!r}, which {error.rule}", rows[0]) from None
             faults.append(Fault(np.array(rows), column, error.rule, is_unreadable=False))
-    whole = Trades(table, [], faults, {}, {}, is_on_one_index=False)
+    whole = Trades(table, [], faults, {}, {}, {}, is_on_one_index=False)
     for placement, rows in by_placement.items():
         own = _PartReader(
             table, _read_on(model, placement), True, _fixings(placement, histories), np.array(rows)
@@ -55,8 +55,8 @@ def asset_trades(table: Table, model: CrossAsset, histories: Mapping[str, Histor
         whole.faults.extend(own.faults)
         for name, term in own.terms.items():
             whole.terms[name] = term._replace(lists=term.lists | whole.terms.get(name, term).lists)
-        for name, blank in own.blanks.items():
-            whole.blanks[name] = np.union1d(whole.blanks.get(name, blank), blank)
+        for noted, more in (whole.blanks, own.blanks), (whole.unused, own.unused):
+            noted.update({name: np.union1d(noted.get(name, found), found) for name, found in more.items()})
     return whole
 
 

@@ -12,6 +12,7 @@ from jaxpricer.core.fields import Field, Role
 from jaxpricer.files.tables import Table, describe_lines, header_key
 from jaxpricer.files.tables.cells import Parsed
 from jaxpricer.files.trade_columns import ASSET_SYNONYMS
+from jaxpricer.files.unused_terms import unused_notice
 from jaxpricer.products import Product
 
 A_KNOWN_TYPE = "must be a known type"
@@ -48,12 +49,15 @@ class Trades:
     terms: dict[str, Term]
     blanks: dict[str, np.ndarray]
     """For each optional term, the rows that take its default although others of their kind give it."""
+    unused: dict[str, np.ndarray]
+    """By the header of its column, the rows that give a term which their type lacks."""
     is_on_one_index: bool = True
 
     @property
     def notices(self) -> list[str]:
         blank = [blank_notice(name, describe_lines(self.table.lines[rows])) for name, rows in self.blanks.items()]
-        return [*self.table.notices, *self.column_notices, *blank]
+        unused = [unused_notice(name, describe_lines(self.table.lines[rows])) for name, rows in self.unused.items()]
+        return [*self.table.notices, *self.column_notices, *blank, *unused]
 
     @property
     def column_notices(self) -> list[str]:

@@ -15,6 +15,7 @@ from jaxpricer.files.tables import Table, header_key
 from jaxpricer.files.tables.cells import Parsed
 from jaxpricer.files.trade_book import A_KNOWN_TYPE, Fault, Term, Trades
 from jaxpricer.files.trade_columns import SYNONYMS, synonyms_of, trade_types
+from jaxpricer.files.unused_terms import unused_terms
 from jaxpricer.market.dates import LONGEST, When
 from jaxpricer.models import Model
 from jaxpricer.products import Conflict, Contract, Dated, InPeriods, Periodic, Product
@@ -65,7 +66,12 @@ class TradeReader:
             for field in _terms_of(cls):
                 self._read_term(field, is_member, field.name in stepping_terms(cls))
         products = [found for cls, is_member in members.items() for found in self._products(cls, is_member)]
-        return Trades(self.table, products, self.faults, self.terms, self.blanks)
+        unused = unused_terms(self.table, [(is_member, self._columns_of(cls)) for cls, is_member in members.items()])
+        return Trades(self.table, products, self.faults, self.terms, self.blanks, unused)
+
+    def _columns_of(self, cls: type[Product]) -> set[int | None]:
+        columns = {self.terms[field.name].column for field in _terms_of(cls) if field.name in self.terms}
+        return {*columns, self.table.find(["dates"]) if has_schedule(cls) else None}
 
     def _reject(self, is_bad: np.ndarray, name: str, rule: str, is_unreadable: bool = False) -> None:
         rows = np.flatnonzero(is_bad & self.is_good)

@@ -178,6 +178,14 @@ def test_units_totals_and_blanks_hold_across_pieces(tmp_path):
     assert "notional is empty on 1 of the rows" in notices[-1]
 
 
+def test_an_unused_term_is_named_from_any_piece_and_again_on_resuming(tmp_path):
+    book = write(tmp_path / "book.csv", "type,strike,expiry,upper\n" + "call,100,0.2,\n" * 3 + "call,100,0.2,120\n")
+    for _ in range(2):
+        notices = []
+        jp.run_batch(BLACK, book, tmp_path / "out", part_rows=3, notify=notices.append)
+        assert "'upper' is not used on 1 of the rows" in notices[-1]
+
+
 def test_several_devices(job, tmp_path):
     flags = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
     assert start(*job[0][:3], "-o", tmp_path, env=flags).wait() == 0

@@ -11,6 +11,8 @@ import pytest
 from support import BLACK, assert_close, output, run, write
 
 import jaxpricer as jp
+from jaxpricer.files import load_trades
+from jaxpricer.files.tables import Reading
 
 CALLS = {"type": ["call", "call"], "strike": [100.0, 100.0], "expiry": [1.0, 2.0]}
 COLUMNS = {
@@ -64,6 +66,22 @@ def test_merged_cells_hold_their_value(price):
 def test_an_error_value_is_an_error(price, error):
     result = price(workbook([HEADER, ["call", 100, 1, 5], ["call", 100, 2, error]]))
     assert (result.exit_code, f"line 3, column 'notional': is '{error}'" in result.stderr) == (2, True)
+
+
+def test_a_term_that_the_rows_type_lacks_gets_a_notice(tmp_path):
+    text = (
+        "type,strike,expiry,period,target,upper,rebate,Barrier,dates,desk\n"
+        "tarf_buy,100,1,1M,10,110,0,,,fx\n"
+        "accumulator,100,1,1M,,110,,90,,fx\n"
+        "call,100,1,,,120,,,0.5 1,fx\n"
+    )
+    found = load_trades(write(tmp_path / "t.csv", text), BLACK, Reading())
+    assert {name: rows.tolist() for name, rows in found.unused.items()} == {
+        "upper": [0, 2],
+        "Barrier": [1],
+        "dates": [2],
+    }
+    assert "the column 'upper' is not used on lines 2, 4, whose type has no such term" in found.notices
 
 
 def test_a_blank_among_filled_cells_gets_a_notice(price):
