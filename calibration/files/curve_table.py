@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import re
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from calibration.files import headers, ore
 from calibration.files.expiries import read_times
 from calibration.files.options import QuoteOptions
+from calibration.files.rate_series import OF_ANOTHER_SERIES, of_other_series
 from calibration.files.rows import Rows
 from calibration.files.vocabulary import COLUMNS, SIDES
 from calibration.quotes.instruments import Maturities
 from jaxpricer import Model
-from jaxpricer.core import FilePath
+from jaxpricer.core import FilePath, InputError
 from jaxpricer.files import dated_cells
-from jaxpricer.files.tables import Reading, Table, header_key, is_value, read_file
+from jaxpricer.files.tables import Reading, Table, header_key, is_value, read_file, unique_names
+from jaxpricer.market.dates import parse_tenor
 
 CURVE_COLUMNS = {
     "nominal_zero_rate": "nominalzerorate zerorate nominalrate".split(),
@@ -39,6 +43,9 @@ _MEANINGS = {"expiry": [*COLUMNS["expiry"], *_PILLAR_KEYS], "period": COLUMNS["p
 _KNOWN_KEYS = {key for keys in _MEANINGS.values() for key in keys}
 _KIND_KEYS = ("type", "instrument", "instrumenttype", "insttype", "kind")
 _OVERNIGHT_TENORS = {"on": 0, "tn": 1, "sn": 2}
+_LONGEST_SPOT_LAG = 10 / 365
+# The years between compoundings, which for a simple rate are its whole life.
+_COMPOUNDING = {"cont": 0.0, "simple": np.inf, "semi": 1 / 2, "quarter": 1 / 4, r"annual(?!i[sz]ed)": 1.0}
 # Beyond these, rates in percent are likelier than decimals, as the yen's and the euro's were for years.
 _USUAL_RATE = 0.1
 _USUAL_RANGE = 0.06
@@ -59,7 +66,27 @@ class CurveColumn(NamedTuple):
         return CurveColumn(self.maturities.take(places), self.quotes[places], self.period[places], self.rows[places])
 
 
+def _has_tenors_across(header: list[str]) -> bool:
+    labels = [label for label in header[1:] if label.strip()]
+    return len(labels) > 1 and all(parse_tenor(label) is not None for label in labels)
+
+
+def _with_tenors_down(table: Table) -> Table:
+    """A row for each curve or each day, as central banks give them, becomes a column under its label."""
+    if not _has_tenors_across(table.header):
+        return table
+    across = [column for column in range(1, len(table.header)) if table.header[column].strip()]
+    cells = pl.DataFrame([table.text(column) for column in across]).transpose()
+    header = ["expiry", *table.text(0).str.strip_chars()]
+    columns = [pl.Series([table.header[column] for column in across]), *cells]
+    frame = pl.DataFrame(dict(zip(unique_names(header), columns, strict=True)))
+    lines = np.full(len(across), table.lines[0] if len(table) == 1 else table.header_line)
+    return dataclasses.replace(table, frame=frame, header=header, lines=lines, stored=None)
+
+
 def _header_score(row: list[str]) -> int:
+    if _has_tenors_across(row):
+        return 1
     if any(is_value(cell.strip()) for cell in row):
         return 0
     keys = [re.sub(rf"(?<=.)({'|'.join(SIDES)})$|^(bid|ask|mid)(?=.)", "", header_key(cell)) for cell in row]
@@ -70,7 +97,7 @@ def read_curve_rows(path: FilePath, model: Model, reading: Reading, options: Quo
     data = read_file(path)
     if (market := ore.read_market(path, data, reading, model, options)) is not None:
         return Rows(ore.curve_quotes(market), model, options, has_types=False)
-    vocabulary = headers.Vocabulary(_MEANINGS, _header_score)
+    vocabulary = headers.Vocabulary(_MEANINGS, _header_score, upright=_with_tenors_down)
     table = headers.read_quote_table(path, data, reading, vocabulary, options.columns)
     table = headers.with_constants(table, headers.constants_of(table, vocabulary, options.columns))
     if "expiry" in options.columns:
@@ -102,6 +129,13 @@ def read_columns(rows: Rows) -> dict[str, CurveColumn]:
     for name, columns in present.items():
         values = _read_quotes(rows, name, columns)
         is_filled = rows.kept & ~np.isnan(values)
+        is_filled = _without(rows, is_filled, of_other_series(rows, is_filled), OF_ANOTHER_SERIES)
+        if name.endswith(("ois_rate", "swap_rate", "spread")):
+            is_filled = _without(
+                rows, is_filled, _starts_later(rows), "it starts after the spot date, which is not read"
+            )
+        if name == "nominal_zero_rate":
+            values = _continuous(rows, columns[0], values, times)
         rows.require(~is_filled | (times >= 0), time_column, "after today")
         if name == "nominal_discount":
             rows.require(~is_filled | (times > 0) | (values == 1), columns[0], "1, since its expiry is today")
@@ -154,6 +188,34 @@ def _overnight_tenors(table: Table) -> np.ndarray:
     for column in (column for column, key in enumerate(table.keys) if key in _MEANINGS["expiry"]):
         found = np.maximum(found, [_OVERNIGHT_TENORS.get(header_key(cell), -1) for cell in table.text(column)])
     return found
+
+
+def _starts_later(rows: Rows) -> np.ndarray:
+    if (column := rows.column("start")) is not None:
+        with contextlib.suppress(InputError):  # dates that cannot be placed prove nothing
+            starts = rows.table.times(column, rows.model.valuation_date).values
+            rows.mark_read(column)
+            return np.asarray(starts > _LONGEST_SPOT_LAG)
+    return np.zeros(len(rows.table), bool)
+
+
+def _continuous(rows: Rows, column: int, rates: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Zero rates are continuous, unless their header or a column `compounding` says otherwise."""
+    words = [rows.header(column)] * len(rates)
+    if (own := rows.table.find(["compounding"])) is not None:
+        rows.mark_read(own, "compounding")
+        words = rows.table.text(own).str.to_lowercase().to_list()
+    periods = np.array(
+        [next((years for word, years in _COMPOUNDING.items() if re.search(word, text)), np.nan) for text in words]
+    )
+    if own is not None:
+        rows.require(~np.isnan(periods) | np.isnan(rates), own, "continuous, simple, annual, semiannual or quarterly")
+    periods = np.where(np.isinf(periods), times, periods)
+    if not (is_compounded := periods > 0).any():
+        return rates
+    rows.note("the zero rates are made continuous, and their risk is to those")
+    periods = np.where(is_compounded, periods, 1.0)
+    return np.where(is_compounded, np.log1p(rates * periods) / periods, rates)
 
 
 def _without(rows: Rows, is_filled: np.ndarray, is_bad: np.ndarray, reason: str) -> np.ndarray:

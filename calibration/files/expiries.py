@@ -33,7 +33,8 @@ def read_times(rows: Rows, otherwise: int | None, remedy: str) -> tuple[int, np.
         for other in _candidates(rows, otherwise):
             if other != column:
                 _check_agreement(rows, column, expiry, other, remedy)
-    check_quote_date(rows)
+    names_one_day = [other for other, key in enumerate(rows.table.keys) if key == "date" and other != column]
+    check_quote_date(rows, next((other for other in names_one_day if len(_cells(rows, other)) == 1), None))
     return column, expiry
 
 
@@ -96,8 +97,9 @@ def _check_agreement(rows: Rows, column: int, expiry: np.ndarray, other: int, re
         )
 
 
-def check_quote_date(rows: Rows) -> None:
-    column = rows.column("quote_date")
+def check_quote_date(rows: Rows, otherwise: int | None) -> None:
+    """`otherwise` is the column to take if no header names the quotes' day."""
+    column = rows.column("quote_date") if rows.has("quote_date") else otherwise
     today = rows.model.valuation_date
     if column is None or today is None:
         return
@@ -105,7 +107,7 @@ def check_quote_date(rows: Rows) -> None:
         is_other_day = abs(rows.table.times(column, today).values) > 0
     except InputError:
         return
-    rows.mark_read(column)
+    rows.mark_read(column, "quote_date")
     if is_other_day.all():
         quoted_on = rows.table.text(column)[0][:30]
         rows.note(f"the quotes are dated {quoted_on!r}, but dates are counted from the model's valuation_date, {today}")

@@ -16,6 +16,8 @@ from jaxpricer.files.tables import Reading, Table, header_key, is_value, read_ta
 
 _IGNORE = "ignore"
 _MAY_BE_CONSTANT = {"expiry", "swap_tenor", "type", "period", "start", "strike", "forward", "shift", "pair"}
+_UNIT_HEADER = r"(term|tenor|time|period|maturity|expiry)?units?\d*"
+_TIME_UNIT = r"^\s*(D|DY|DAYS?|W|WKS?|WEEKS?|M|MOS?|MTHS?|MONTHS?|Y|YRS?|YEARS?)\s*$"
 
 
 class Vocabulary(NamedTuple):
@@ -27,6 +29,8 @@ class Vocabulary(NamedTuple):
     """Whether a header has a meaning beside those, as `25D RR` has."""
     rivals: Sequence[str] = ()
     """The meanings of which a table needs only one, so that naming it sets the others aside."""
+    upright: Callable[[Table], Table] = lambda table: table
+    """Turns a table whose columns are what others have as rows."""
 
     def meaning_of(self, name: str) -> str | None:
         key = header_key(name)
@@ -55,7 +59,7 @@ def read_quote_table(
     table = without_margins(table, is_data=has_symbol).require_whole_rows()
     if not len(table):
         raise table.error(f"there are no rows of quotes under the header {table.header[:20]}")
-    return _with_meanings(table, vocabulary, named)
+    return _with_meanings(vocabulary.upright(_with_units_in_tenors(table)), vocabulary, named)
 
 
 def _with_sides_in_header(table: Table) -> Table:
@@ -73,6 +77,24 @@ def _with_sides_in_header(table: Table) -> Table:
     table = table.take(np.arange(1, len(table)))
     frame = table.frame.rename(dict(zip(table.frame.columns, unique_names(header), strict=True)))
     return dataclasses.replace(table, frame=frame, header=header, stored=None)
+
+
+def _with_units_in_tenors(table: Table) -> Table:
+    """A tenor may be a count beside a column of units, such as `18` and `MO`."""
+    for column in range(1, len(table.header)):
+        if not re.fullmatch(_UNIT_HEADER, table.keys[column]):
+            continue
+        counts = table.text(column - 1).str.strip_chars()
+        units = table.text(column).str.to_uppercase().str.extract(_TIME_UNIT).str.head(1)
+        tenors = (counts.str.extract(r"^(\d+)(?:\.0)?$") + units).alias(counts.name)
+        if tenors.is_not_null().any():
+            columns = [*table.frame.get_columns()]
+            columns[column - 1] = tenors.fill_null(counts)
+            unit = columns.pop(column).name
+            header = [*table.header[:column], *table.header[column + 1 :]]
+            table = dataclasses.replace(table, frame=pl.DataFrame(columns), header=header, stored=None)
+            return _with_units_in_tenors(table.with_notice(f"{unit!r} gives the unit of {counts.name!r}"))
+    return table
 
 
 def _with_meanings(table: Table, vocabulary: Vocabulary, named: Mapping[str, str]) -> Table:

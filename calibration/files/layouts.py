@@ -55,7 +55,7 @@ LAYOUTS = (
     Layout(
         "a row for each swaption or rate cap (expiry, tenor and normal_vol)",
         rate_layouts.has_rate_quotes,
-        rate_layouts.with_cap_types,
+        rate_layouts.with_rate_types,
     ),
     Layout(
         "a grid (expiries against strikes or deltas)",

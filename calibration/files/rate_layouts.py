@@ -1,6 +1,7 @@
 """Grids and cubes of swaptions and caps, as long tables with a row for each quote."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import polars as pl
@@ -14,13 +15,18 @@ from jaxpricer.files.tables import Table, header_key
 from jaxpricer.market import dates
 
 EXPIRY_KEYS = ["optionexpiry", "optiontenor", *(key for key in COLUMNS["expiry"] if key not in ("tenor", "term"))]
-TENOR_KEYS = [*COLUMNS["swap_tenor"], "tenor", "term"]
+TENOR_KEYS = [*COLUMNS["swap_tenor"], "tenor", "term", "tail"]
 RATE_QUOTES = ("normal_vol", "shifted_vol", "vol", "vol_or_volume", "price")
 ATM_VOL = "volatility at the money"
 """The header of a column that gives each quote of a cube its row's volatility at the money."""
+BP_A_DAY = r"(?i)\bbps?\s*(/|per|a)\s*d(ay)?\b|\bdaily\s+bps?\b"
 _TYPES = (*SwaptionQuotes.types, *RateCapQuotes.types)
 _OFFSET = re.compile(r"(?P<atm>atmf?)?\s*(?P<size>[-+−]?\s*\d+(?:\.\d+)?)?\s*(?P<unit>bps?|%)?", re.IGNORECASE)
 _LEAST_OFFSET_IN_BP = 5
+_STRIKES_IN_PERCENT = r"strikes?( in)?\W*%"
+_CAPS = r"\b(cap|floor)(let)?s?\b|capfloor"
+_OTHER_CAPS = r"(micro|small|mid|large|mega|market)\W?cap|inflation|hicp|\b(cpi|rpi|yoy|zc)\b"
+_ATM_STRIKE_KEYS = ("atmstrike", "atmrate", "stk", "strike", "forward", "fwd")
 
 
 def offset_of(label: str) -> float | None:
@@ -44,7 +50,7 @@ def _vol_header(table: Table) -> str:
             name = "black_vol"
         elif re.search("normal|bachelier", text):
             name = "normal_vol"
-    unit = re.search(r"\bbps?\b|%", table.header[0].lower())
+    unit = re.search(rf"{BP_A_DAY}|\bbps?\b|%", re.sub(_STRIKES_IN_PERCENT, "", table.header[0].lower()))
     return f"{name} ({unit[0]})" if unit else name
 
 
@@ -63,30 +69,75 @@ def is_rate_grid(table: Table, options: QuoteOptions) -> bool:
 
 
 def from_rate_grid(table: Table, _: QuoteOptions) -> Table:
-    """Expiries run down, unless the corner names the tenor first."""
-    tenors_run_down = re.match(r"\W*(tenor|swap(?!tion)).*exp", table.header[0].lower())
-    down, across = ("swap_tenor", "expiry") if tenors_run_down else ("expiry", "swap_tenor")
+    down, across = ("swap_tenor", "expiry") if _tenors_run_down(table) else ("expiry", "swap_tenor")
     quotes = quotes_by_label(table, _vol_header(table))
     return stacked(table, [{down: table.text(0), across: label, **own} for label, own in quotes.items()])
 
 
+def _tenors_run_down(table: Table) -> bool:
+    """The corner says so if it names the expiry. Failing that, only expiries are under a year."""
+    corner = table.header[0].lower()
+    if re.search("exp|option", corner):
+        return bool(re.match(r"\W*(tenor|swap(?!tion)).*(exp|option)", corner))
+
+    def has_months(labels: Iterable[str]) -> bool:
+        return any((dates.parse_tenor(split_side(label)[0]) or 1) < 1 for label in labels)
+
+    if has_months(table.header[1:]) != has_months(table.text(0)):
+        return has_months(table.header[1:])
+    return header_key(corner) in COLUMNS["swap_tenor"]
+
+
+def _caption(table: Table) -> str:
+    return f"{table.title} {table.header[0]}".lower()
+
+
+def _strike_columns(table: Table) -> list[int]:
+    """Of a grid of caps. A column of the strikes at the money is passed over, since the model's curve gives those."""
+    return [column for column in _labelled(table) if table.keys[column] not in _ATM_STRIKE_KEYS]
+
+
+def _are_strikes(labels: Iterable[str]) -> bool:
+    return all(re.fullmatch(r"(?i)atmf?|[-+]?[\d.,]+ ?%?", label.partition(" (")[0].strip()) for label in labels)
+
+
 def is_cap_grid(table: Table, options: QuoteOptions) -> bool:
-    """Rates across, where something says that they are the strikes of caps."""
-    labels = [table.header[column].partition(" (")[0] for column in _labelled(table)]
-    if not labels or not all(re.fullmatch(r"(?i)atmf?|[-+]?[\d.,]+ ?%?", label) for label in labels):
-        return False
-    if re.search(r"\b(cap|floor)s?\b|capfloor", f"{table.title} {table.header[0]}".lower()):
-        return True
+    """Rates along one edge, where something says that they are the strikes of caps."""
+    labels = [table.header[column] for column in _strike_columns(table)]
+    names_caps = bool(re.search(_CAPS, _caption(table))) and not re.search(_OTHER_CAPS, _caption(table))
+    if not labels or not _are_strikes(labels):
+        return names_caps and _has_strikes_down(table)
     are_rates = options.side or options.vol_type or _vol_header(table).startswith("normal")
-    return options.columns.get("type") in RateCapQuotes.types or bool(are_rates and any("%" in text for text in labels))
+    has_percent = any("%" in text for text in labels)
+    return names_caps or options.columns.get("type") in RateCapQuotes.types or bool(are_rates and has_percent)
+
+
+def _has_strikes_down(table: Table) -> bool:
+    across = [table.header[column] for column in _labelled(table)]
+    return bool(across) and all(map(dates.parse_tenor, across)) and _are_strikes(table.text(0))
 
 
 def from_cap_grid(table: Table, options: QuoteOptions) -> Table:
+    caption = _caption(table)
+    if re.search(r"(cap|floor|option)let", caption):
+        raise table.error(
+            "a grid must hold whole caps, not caplets; give each caplet a row, with its type, start, expiry and period"
+        )
     name = _vol_header(table)
-    shared: Part = (
-        {"expiry": table.text(0)} if "type" in options.columns else {"expiry": table.text(0), "type": "rate_cap"}
-    )
-    parts = [{**shared, "strike": table.header[n].partition(" (")[0], name: table.text(n)} for n in _labelled(table)]
+    if re.search("premi|price", caption) and "vol" not in caption:
+        unit = re.search(r"\bbps?\b|%", re.sub(_STRIKES_IN_PERCENT, "", caption))
+        name = f"price ({unit[0]})" if unit else "price"
+    if name.startswith("price") and "cap" in caption and "floor" in caption and "type" not in options.columns:
+        raise table.error("the premiums may be of caps or of floors; give --column type=rate_cap or type=rate_floor")
+    kind = "rate_floor" if "floor" in caption and "cap" not in caption else "rate_cap"
+    shared: Part = {} if "type" in options.columns else {"type": kind}
+    strike = "strike (%)" if re.search(_STRIKES_IN_PERCENT, caption) else "strike"
+    parts: list[Part] = []
+    for column in _strike_columns(table):
+        edges: list[pl.Series | str] = [table.text(0), table.header[column].partition(" (")[0]]
+        if _has_strikes_down(table):
+            edges.reverse()
+        parts.append({"expiry": edges[0], **shared, strike: edges[1], name: table.text(column)})
     return stacked(table, parts)
 
 
@@ -124,7 +175,7 @@ def has_rate_quotes(table: Table, options: QuoteOptions) -> bool:
 
     if (column := table.find(COLUMNS["type"])) is not None:
         is_named = (trade_types(table, column, _TYPES) >= 0).any()
-        return bool(is_named or (has_any(*RATE_QUOTES[:2], "period") and _cap_types(table, column) is not None))
+        return bool(is_named or (has_any(*RATE_QUOTES[:2], "period") and _rate_types(table, column) is not None))
     if has_any("expiry") and has_any(*RATE_QUOTES[:2]):
         return True
     if not (keys.intersection(EXPIRY_KEYS) and keys.intersection(TENOR_KEYS) and has_any(*RATE_QUOTES, "bid")):
@@ -132,19 +183,21 @@ def has_rate_quotes(table: Table, options: QuoteOptions) -> bool:
     return has_any("swap_tenor", "offset") or not has_any("strike", "moneyness", "delta")
 
 
-def _cap_types(table: Table, column: int) -> np.ndarray | None:
-    """If every cell begins as `cap2` and `Floor 10Y` do."""
+def _rate_types(table: Table, column: int) -> np.ndarray | None:
+    """If every cell begins as `cap2` and `Floor 10Y` do, or as `Payer` and `Rec` do."""
     text = table.text(column)
-    if not text.str.contains(r"(?i)^\s*(cap|floor|flr)([^a-z]|$)").all():
-        return None
-    return np.where(text.str.contains(r"(?i)^\s*cap").to_numpy(), *RateCapQuotes.types)
+    for kind, beginnings in (RateCapQuotes, ("cap", "floor|flr")), (SwaptionQuotes, ("pay(er)?", "rec(eiver?)?")):
+        first, second = (text.str.contains(rf"(?i)^\s*({words})([^a-z]|$)").to_numpy() for words in beginnings)
+        if (first | second).all():
+            return np.where(first, *kind.types)
+    return None
 
 
-def with_cap_types(table: Table, options: QuoteOptions) -> Table:
-    """From the type column, or else from the first one that tells caps from floors."""
+def with_rate_types(table: Table, options: QuoteOptions) -> Table:
+    """From the type column, or else from the first one that tells caps from floors, or payers from receivers."""
     own = table.find(COLUMNS["type"])
     for column in range(len(table.header)) if own is None else [own]:
-        if "type" not in options.columns and (types := _cap_types(table, column)) is not None:
+        if "type" not in options.columns and (types := _rate_types(table, column)) is not None:
             columns = dict(zip(table.header, table.frame, strict=True))
             named = columns.pop(table.header[column])
             return table.with_columns({**columns, "type": pl.Series(named.name, types)})

@@ -8,7 +8,8 @@ import numpy as np
 from calibration.files.candidates import Candidates
 from calibration.files.expiries import check_quote_date
 from calibration.files.products import read_rates, within_bounds
-from calibration.files.rate_layouts import ATM_VOL, EXPIRY_KEYS, RATE_QUOTES, TENOR_KEYS, offset_of
+from calibration.files.rate_layouts import ATM_VOL, BP_A_DAY, EXPIRY_KEYS, RATE_QUOTES, TENOR_KEYS, offset_of
+from calibration.files.rate_series import OF_ANOTHER_SERIES, of_other_series
 from calibration.files.rows import Rows
 from calibration.files.values import INDEX_VOLS, read_sides, vol_unit
 from calibration.files.vocabulary import COLUMNS
@@ -19,6 +20,7 @@ from jaxpricer.market.conventions import SwapConventions
 from jaxpricer.market.dates import When
 from jaxpricer.products.dated import DatedTerms
 
+_BUSINESS_DAYS = 252
 _LARGEST_SHIFT = 0.1
 _USUAL_OFFSET = 0.05
 _LARGEST_VOL_SPREAD = 0.35  # of the volatility at the money
@@ -30,7 +32,8 @@ _NORMAL_UNITS = {"decimals": (1.0, 0.0, 0.04), "percent": (0.01, 0.1, 2.5), "bas
 def read_rate_quotes(rows: Rows) -> Candidates:
     side = rows.options.side or "domestic"
     conventions: SwapConventions | None = getattr(rows.model.conventions, side, None)
-    check_quote_date(rows)
+    check_quote_date(rows, rows.table.find(["tradedate", "date"]))
+    rows.drop(of_other_series(rows, rows.kept), OF_ANOTHER_SERIES)
     fields, expiry_column = _read_terms(rows, conventions)
     fields["strike"], offsets = _strikes(rows)
     meaning, columns = _quoted(rows)
@@ -48,7 +51,7 @@ def read_rate_quotes(rows: Rows) -> Candidates:
                 "prices need a type column, or such as --column type=payer_swaption", column=columns[0]
             )
         values = read_sides(rows, columns, rows.header_unit(columns[0]) or 1.0, are_prices=True)
-        fields["price"] = values.mid / _notionals(rows)
+        fields["price"] = values.mid / _notionals(rows) * _premiums_discount(rows, columns[0], fields)
         spread = None
     else:
         fields["vol"], spread = _vols(rows, columns, vol_type, offsets)
@@ -110,6 +113,16 @@ def _notionals(rows: Rows) -> np.ndarray | float:
     notionals = rows.numbers(column)
     rows.require(notionals > 0, column, "above 0")
     return notionals
+
+
+def _premiums_discount(rows: Rows, column: int, fields: dict[str, np.ndarray]) -> np.ndarray | float:
+    """A swaption's forward premium is paid at its expiry."""
+    names = rows.table.origins_of([rows.table.frame.columns[column]])
+    if "tenor" not in fields or not re.search(r"(?i)forward|fwd", " ".join(names)):
+        return 1.0
+    rows.note("the premiums are forward ones, and are discounted from the expiry")
+    rates = getattr(rows.model, rows.options.side or "domestic")
+    return np.asarray(np.exp(rates.log_discount(np.maximum(fields["expiry"], 0), rows.model.domestic)))
 
 
 def _vols(rows: Rows, columns: list[int], vol_type: str, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -241,6 +254,9 @@ def _vol_type(rows: Rows, meaning: str, column: int) -> str:
 def _normal_unit(rows: Rows, column: int) -> float:
     parsed = rows.table.numbers(column)
     plain = np.flatnonzero(rows.kept & ~parsed.percent & (parsed.values > 0))
+    if re.search(BP_A_DAY, f"{rows.table.title} {rows.header(column)}"):
+        rows.note(f"basis points a day are made yearly with {_BUSINESS_DAYS} days in a year")
+        return 1e-4 * _BUSINESS_DAYS**0.5
     if rows.options.vol_unit or rows.header_unit(column) or not len(plain):
         return vol_unit(rows, column, INDEX_VOLS)
     middle = np.median(parsed.values[plain])
@@ -252,7 +268,8 @@ def _normal_unit(rows: Rows, column: int) -> float:
             if unit != 1:
                 rows.note(f"normal volatilities near {middle:.3g} are read as {name} a year")
             return unit
-    cause = f"normal volatilities near {middle:.3g} are in no usual unit; give --vol-unit bp, percent or decimal"
+    remedy = "give --vol-unit bp, percent or decimal, or put (bp/day) in the header"
+    cause = f"normal volatilities near {middle:.3g} are in no usual unit; {remedy}"
     raise rows.table.error(cause, plain[0], column)
 
 

@@ -14,7 +14,7 @@ COLUMNS = {
     "strike": SYNONYMS["strike"],
     "type": SYNONYMS["type"],
     "start": SYNONYMS["start"],
-    "period": ["period", "frequency", "freq"],
+    "period": ["period", "frequency", "freq", "indextenor"],
     "offset": "strikeoffset offset relativestrike strikespread".split(),
     "notional": ["notional"],
     "moneyness": "moneyness forwardmoneyness fwdmoneyness spotmoneyness logmoneyness logstrike kf ks".split(),

@@ -1,5 +1,6 @@
 """A series of dates and values from a table, as FRED, Eurostat or a desk saves it: fixings, or a list of holidays."""
 
+import dataclasses
 import datetime
 import re
 from collections.abc import Sequence
@@ -10,14 +11,15 @@ import polars as pl
 
 from jaxpricer.core.errors import InputError
 from jaxpricer.core.types import FilePath
-from jaxpricer.files.tables import Reading, Table, header_key, is_value, read_table, without_margins
+from jaxpricer.files.tables import Reading, Table, header_key, is_value, read_table, unique_names, without_margins
 from jaxpricer.market import dates
 
 Key = TypeVar("Key", str, float)
 
 _TIME_KEYS = "timeperiod observationdate date fixingdate month time period holiday day".split()
-_VALUE_KEYS = "fixing obsvalue value index level close price spot rate".split()
-_MISSING = r"^\s*[.:](\s+[a-z]+)?\s*$"  # FRED's mark, and Eurostat's
+_VALUE_KEYS = "fixing obsvalue value index level close closelast pxlast last price spot rate".split()
+_NAME_KEYS = "underlying name index series pair ticker symbol currency geo".split()
+_MISSING = r"^\s*([.:](\s+[a-z]+)?|ND)\s*$"  # FRED's mark, Eurostat's and the Federal Reserve's
 _FLAG = r"\s+[a-z]{1,3}\s*$"  # as Eurostat's `p` for provisional
 _EPOCH = datetime.date(2000, 1, 1)
 
@@ -48,14 +50,39 @@ def read_fixings_and_rates(path: FilePath, reading: Reading) -> list[Series]:
     if sum(_month_of(name) is not None for name in table.header) > 1:
         table = _from_row(table)
     time_column = table.find(_TIME_KEYS) or 0
-    others = [column for column, name in enumerate(table.header) if column != time_column and name]
-    column = others[0] if len(others) == 1 else table.find(_VALUE_KEYS)
+    others = [column for column in range(len(table.header)) if column != time_column and _may_be_values(table, column)]
+    _require_one_series(table)
+    named = [key for key in _VALUE_KEYS if key in (table.keys[column] for column in others)]
+    column = others[0] if len(others) == 1 else table.find(named)
     if column is None:
         raise table.error(
             f"no column 'fixing' (or value, index) among {table.header[:20]}; name the one that holds them"
         )
     rates = table.find(["rate", "floatingrate"])
     return [_series(table, time_column, each) for each in dict.fromkeys([column, rates]) if each is not None]
+
+
+def _may_be_values(table: Table, column: int) -> bool:
+    """Not a second column of times, nor the series' name, nor the rows' numbers."""
+    key = table.keys[column]
+    if not table.header[column] or key in _TIME_KEYS:
+        return False
+    are_row_numbers = table.text(column).to_list() == list(map(str, range(len(table))))
+    return not (key in _NAME_KEYS and (are_row_numbers or _names_in(table, column)))
+
+
+def _names_in(table: Table, column: int) -> list[str]:
+    """If the column holds nothing else."""
+    cells = table.text(column).str.strip_chars().unique(maintain_order=True)
+    cells = cells.filter(cells != "")
+    return cells.to_list() if cells.str.contains(r"^\p{L}").all() else []
+
+
+def _require_one_series(table: Table) -> None:
+    for column, key in enumerate(table.keys):
+        if key in _NAME_KEYS and len(names := _names_in(table, column)) > 1:
+            cause = f"the fixings are of both {names[0][:30]!r} and {names[1][:30]!r}; keep the rows of one"
+            raise table.error(cause, column=column)
 
 
 def read_named_series(path: FilePath, reading: Reading) -> dict[str, Series]:
@@ -101,12 +128,7 @@ def read_monthly_fixings(path: FilePath) -> dict[str, float]:
 def read_holidays(path: FilePath) -> list[datetime.date]:
     table = _read(path, Reading())
     column = table.find(_TIME_KEYS) or 0
-    try:
-        first = dates.parse_date(table.header[column], None)  # a bare list has no header
-    except dates.UnsettledDate as error:
-        raise table.error(f"{error}, or add the header 'date'") from None
-    days = _dates(without_margins(table, np.zeros(len(table), bool)), column)
-    return days if first is None else [first, *days]
+    return _dates(without_margins(table, np.zeros(len(table), bool)), column)
 
 
 def _read(path: FilePath, reading: Reading) -> Table:
@@ -115,7 +137,19 @@ def _read(path: FilePath, reading: Reading) -> Table:
         has_months = sum(_month_of(cell) is not None for cell in row) > 1
         return 2 * (has_months or not keys.isdisjoint(_TIME_KEYS)) + (not keys.isdisjoint(_VALUE_KEYS))
 
-    return read_table(path, score, reading).require_whole_rows()
+    table = read_table(path, score, reading).require_whole_rows()
+    first = table.header[0]
+    is_time = is_value(first.strip()) or _month_of(first) is not None
+    return _with_header_as_row(table) if is_time and score(table.header) == 0 else table
+
+
+def _with_header_as_row(table: Table) -> Table:
+    """A bare list has no header. Its columns are the time, and then the fixing or the holiday's name."""
+    header = ["date", "fixing"] if len(table.header) == 2 else ["date", *[""] * (len(table.header) - 1)]
+    columns = [pl.concat([pl.Series([cell]), table.text(column)]) for column, cell in enumerate(table.header)]
+    frame = pl.DataFrame(dict(zip(unique_names(header), columns, strict=True)))
+    lines = np.append(table.header_line, table.lines)
+    return dataclasses.replace(table, frame=frame, header=header, lines=lines, stored=None)
 
 
 def _from_row(table: Table) -> Table:

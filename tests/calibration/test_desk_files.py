@@ -58,11 +58,40 @@ class TestCurves:
             ("term,ois (bp)\n0D,300\n5Y,316\n12M,311\n1Y,311\n2Y,303\n3Y,#N/A\n", {}),
             ("type,term,ois\nOIS,1Y,3.11\nFUT,18M,96.9\nOIS,2Y,3.03\nOIS,5Y,3.16\n", {"rate_unit": "percent"}),
             ("curve-bid-ask.csv", {"columns": {"ois_rate (%)": "bid,ask"}}),
+            ("Term,Unit,ois (%)\n12,MO,3.11\n2,YR,3.03\n5,YR,3.16\n", {}),
+            ("A desk's curve\nTerm,1Y,2Y,5Y\nois (%),3.11,3.03,3.16\n", {}),
+            (
+                "Date,1 Yr,2 Yr,5 Yr\n2025-02-07,3,3,3\n2025-02-10,3.11,3.03,3.16\n",
+                {"columns": {"ois_rate (%)": "2025-02-10"}},
+            ),
+            ("start,term,ois (%)\n,1Y,3.11\n2D,2Y,3.03\n1Y,3Y,3.5\n,5Y,3.16\n", {}),
+            ("index,term,ois (%)\nSOFR,1Y,3.11\nSOFR,2Y,3.03\nFF,3Y,3.5\nSOFR,5Y,3.16\n", {"rate_index": "sofr"}),
+            ("index,term,ois (%)\nA,1Y,3.11\nA,2Y,3.03\nB,5Y,3.16\n", {"columns": {"ignore": "index"}}),
             ("a,b\n1Y,0.0311\n2Y,0.0303\n5Y,0.0316\n", {"columns": {"expiry": "#1", "ois_rate": "b"}}),
         ],
     )
     def test_ordinary_variants_give_the_same_curve(self, curves, text, options):
         assert_close(zero_rates(curves(text, **options)), zero_rates(curves(self.PLAIN)), atol=1e-12)
+
+    def test_two_series_are_not_spliced(self, curves, load):
+        with refused(r"line 3, column 'Curve'.*'SOFR' and 'FED FUNDS'.*--rate-index"):
+            curves("Curve,term,ois (%)\nSOFR,1Y,3.11\nFed Funds,2Y,3.03\n")
+        swaptions = "ccy,expiry,tenor,normal_vol\nEUR,1Y,5Y,0.008\nUSD,2Y,5Y,0.01\n"
+        with refused("'EUR' and 'USD'.*--underlying"):
+            load(swaptions)
+        assert load(swaptions, underlying="USD").expiry.tolist() == [2.0]
+
+    @pytest.mark.parametrize(
+        ("text", "discount"),
+        [
+            ("expiry,zero rate (annual)\n2,4%\n", 1.04**-2),
+            ("expiry,zero rate (annualised)\n2,4%\n", np.exp(-0.08)),
+            ("expiry,zero rate,compounding\n2,4%,Semi-Annual\n", 1.02**-4),
+            ("expiry,zero rate,compounding\n2,4%,simple\n", 1 / 1.08),
+        ],
+    )
+    def test_zero_rates_are_compounded_as_the_table_says(self, curves, text, discount):
+        assert_close(curves(text).model.discount(2.0), discount, atol=1e-12)
 
     def test_low_rates_in_percent_are_asked_about(self, curves):
         with refused(r"line 5.*0.14% or 14%.*--rate-unit"):
@@ -134,6 +163,9 @@ class TestCurves:
             "DATAFLOW,geo,TIME_PERIOD,OBS_VALUE,OBS_FLAG\nX,EA,2025-03,200.6,\nX,EA,2025-04,201.0,p\n",
             "freq,unit,geo\\TIME_PERIOD\t2025-03 \t2025-04 \t2025-05 \nM,I15,EA\t200.6 \t201.0 p\t: \n",
             "Month;Index\nMar 2025;200,6\nApr 2025;201,0\nMay 2025;201,3\nSource: an office\n",
+            "2025-03-01,200.6\n2025-04-01,201.0\n",
+            "DATE,TIME PERIOD,HICP\n2025-03-31,2025Mar,200.6\n2025-04-30,2025Apr,201.0\n2025-05-31,2025May,ND\n",
+            "Index,Date,PX_LAST,PX_BID\nCPI,2025-03-01,200.6,200\nCPI,2025-04-01,201.0,200\n",
         ],
     )
     def test_fixings_as_their_publishers_give_them(self, text, tmp_path):
@@ -150,6 +182,11 @@ class TestCurves:
             ("2025-03", 200.6),
             ("2025-04", 201.0),
         )
+
+    def test_fixings_of_two_series_are_not_spliced(self, tmp_path):
+        write(tmp_path / "cpi-fixings.csv", "geo,month,value\nDE,2025-03,200.6\nFR,2025-04,201.0\n")
+        with refused("both 'DE' and 'FR'"):
+            jp.load_model(write(tmp_path / "m.toml", (FILES / "cpi-from-file.toml").read_text()))
 
 
 class TestMarketFiles:
@@ -323,3 +360,54 @@ class TestRateQuotes:
         assert_close(quotes.kind.reprice(jp.verbs.Pricer(model, "auto"))[2], quotes.price, rtol=1e-12)
         assert says(quotes, "leave out the first caplet")
         assert says(load(text.replace("2%", "3.5%"), model), "include the first caplet")
+
+    def test_basis_points_a_day(self, load):
+        for text in "expiry,tenor,normal vol (bp/day)\n1Y,5Y,6\n", "Normal vols, in bp per day\nexpiry,2Y,5Y\n1Y,6,6\n":
+            assert_close(load(text).vol, 6e-4 * 252**0.5, rtol=1e-12)
+
+    @pytest.mark.parametrize(
+        ("text", "expiry", "tenor"),
+        [
+            ("Swap tenor,1Y,2Y\n10Y,80,81\n", [1, 2], 10),
+            ("Swap tenor,5Y,10Y\n6M,80,81\n", 0.5, [5, 10]),
+            ("Tenor,6M,2Y\n10Y,80,81\n", [0.5, 2], 10),
+            ("Expiry,6M,2Y\n10Y,80,81\n", 10, [0.5, 2]),
+        ],
+    )
+    def test_which_way_a_grid_runs(self, load, text, expiry, tenor):
+        found = load(text, vol_type="normal").to_frame()
+        assert_close(found["expiry"], expiry)
+        assert_close(found["tenor"], tenor)
+
+    def test_a_column_called_date_keeps_the_days_apart(self, load):
+        model = dataclasses.replace(RATES, valuation_date=datetime.date(2025, 2, 10))
+        found = load("Date,expiry,tenor,normal_vol\n2025-02-07,1Y,5Y,0.008\n2025-02-10,1Y,5Y,0.009\n", model)
+        assert found.vol.tolist() == [0.009]
+
+    @pytest.mark.parametrize(
+        "text",
+        [
+            "Cap normal vols\nTerm / Strike (%),2.00,4.00\n2Y,75,86\n",
+            "Cap normal vols\nTerm,ATM strike,2%,4%\n2Y,3.05,75,86\n",
+            "Cap normal vols\nStrike,2Y\n2%,75\n4%,86\n",
+            "Type,Maturity,Strike (%),Normal vol (bp)\nCap,2Y,2,75\nCap,2Y,4,86\n",
+        ],
+    )
+    def test_ordinary_variants_of_a_table_of_caps(self, load, text):
+        found = load(text)
+        assert_close([found.expiry, found.strike, found.vol], [[2, 2], [0.02, 0.04], [0.0075, 0.0086]], atol=1e-15)
+
+    def test_a_grid_says_what_it_holds(self, load):
+        floors = load("Floor premiums (bp)\nTerm,2%,3%\n5Y,60,150\n")
+        assert set(floors.type) == {"rate_floor"}
+        assert_close(floors.price, [0.006, 0.015], atol=1e-15)
+        with refused("whole caps, not caplets"):
+            load("Caplet normal vols\nTerm,2%,4%\n2Y,75,86\n")
+        with refused("of caps or of floors"):
+            load("Cap/floor premiums (bp)\nTerm,2%,3%\n5Y,60,150\n")
+        assert set(load("Small-cap index\nExpiry,90%,110%\n1Y,22%,19%\n", EQUITY).type) <= {"call", "put"}
+
+    def test_a_forward_premium_is_discounted(self, load):
+        found = load("Type,Expiry,Tenor,Premium (fwd bp)\nPayer,2Y,5Y,200\nRec,2Y,5Y,200\n")
+        assert found.type.tolist() == ["payer_swaption", "receiver_swaption"]
+        assert_close(found.price, 0.02 * np.exp(-0.06), rtol=1e-12)
