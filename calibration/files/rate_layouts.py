@@ -8,7 +8,7 @@ import polars as pl
 
 from calibration.files.options import QuoteOptions
 from calibration.files.reshaping import Part, quotes_by_label, stacked
-from calibration.files.vocabulary import COLUMNS, is_grid_header, split_side
+from calibration.files.vocabulary import ATM_STRIKE_KEYS, COLUMNS, is_grid_header, split_side
 from calibration.quotes import RateCapQuotes, SwaptionQuotes
 from jaxpricer.files import trade_types
 from jaxpricer.files.tables import Table, header_key
@@ -26,7 +26,6 @@ _LEAST_OFFSET_IN_BP = 5
 _STRIKES_IN_PERCENT = r"strikes?( in)?\W*%"
 _CAPS = r"\b(cap|floor)(let)?s?\b|capfloor"
 _OTHER_CAPS = r"(micro|small|mid|large|mega|market)\W?cap|inflation|hicp|\b(cpi|rpi|yoy|zc)\b"
-_ATM_STRIKE_KEYS = ("atmstrike", "atmrate", "stk", "strike", "forward", "fwd")
 
 
 def offset_of(label: str) -> float | None:
@@ -94,7 +93,7 @@ def _caption(table: Table) -> str:
 
 def _strike_columns(table: Table) -> list[int]:
     """Of a grid of caps. A column of the strikes at the money is passed over, since the model's curve gives those."""
-    return [column for column in _labelled(table) if table.keys[column] not in _ATM_STRIKE_KEYS]
+    return [column for column in _labelled(table) if table.keys[column] not in ATM_STRIKE_KEYS]
 
 
 def _are_strikes(labels: Iterable[str]) -> bool:
@@ -174,8 +173,11 @@ def has_rate_quotes(table: Table, options: QuoteOptions) -> bool:
         return any(keys.intersection(COLUMNS[meaning]) for meaning in meanings)
 
     if (column := table.find(COLUMNS["type"])) is not None:
-        is_named = (trade_types(table, column, _TYPES) >= 0).any()
-        return bool(is_named or (has_any(*RATE_QUOTES[:2], "period") and _rate_types(table, column) is not None))
+        if (trade_types(table, column, _TYPES) >= 0).any():
+            return True
+        types = _rate_types(table, column)
+        # A cap may be on inflation, but a payer is always a swaption.
+        return types is not None and (types[0] in SwaptionQuotes.types or has_any(*RATE_QUOTES[:2], "period"))
     if has_any("expiry") and has_any(*RATE_QUOTES[:2]):
         return True
     if not (keys.intersection(EXPIRY_KEYS) and keys.intersection(TENOR_KEYS) and has_any(*RATE_QUOTES, "bid")):

@@ -46,6 +46,8 @@ COLUMNS = {
 }
 """Header keys for each meaning, the best first."""
 QUOTE_COLUMNS = ("bid", "ask", "bid_vol", "ask_vol", "price", "last", "vol", "vol_or_volume")
+ATM_STRIKE_KEYS = ("atmstrike", "atmrate", "stk", "strike", "forward", "fwd")
+"""Of the column that a grid of caps may have beside its strikes."""
 _SYMBOL_KEYS = {"symbol", "contract", "contractsymbol", "instrument", "instrumentname", "ticker"}
 KNOWN_KEYS = {key for keys in COLUMNS.values() for key in keys} | _SYMBOL_KEYS
 
@@ -142,4 +144,7 @@ def header_score(row: list[str]) -> int:
             return 0  # as likely a row of data
         return min(sum(map(bool, cells[1:])), 2)  # a title's one number is no grid
     known = sum(map(is_known, cells))
-    return 2 + known if known >= 2 else 0
+    if known >= 2:
+        return 2 + known
+    others = [cell for cell in cells[1:] if header_key(cell) not in ATM_STRIKE_KEYS]
+    return 2 if is_grid_header([cells[0], *others]) else 0
