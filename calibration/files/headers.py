@@ -30,7 +30,7 @@ class Vocabulary(NamedTuple):
     rivals: Sequence[str] = ()
     """The meanings of which a table needs only one, so that naming it sets the others aside."""
     upright: Callable[[Table], Table] = lambda table: table
-    """Turns a table whose columns are what others have as rows."""
+    """Gives each term a column, where a table has it as a row or as part of a label."""
 
     def meaning_of(self, name: str) -> str | None:
         key = header_key(name)

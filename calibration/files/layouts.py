@@ -29,6 +29,7 @@ _VOCABULARY = headers.Vocabulary(
     header_score,
     is_label=lambda name: fx_label(name) is not None or delta_of(name) is not None,
     rivals=(*QUOTE_COLUMNS, *_RATE_VOLS),
+    upright=rate_layouts.with_labels_split,
 )
 
 

@@ -8,7 +8,7 @@ import polars as pl
 
 from calibration.files.options import QuoteOptions
 from calibration.files.reshaping import Part, quotes_by_label, stacked
-from calibration.files.vocabulary import ATM_STRIKE_KEYS, COLUMNS, is_grid_header, split_side
+from calibration.files.vocabulary import ATM_STRIKE_KEYS, COLUMNS, SWAPTION_LABEL, is_grid_header, split_side
 from calibration.quotes import RateCapQuotes, SwaptionQuotes
 from jaxpricer.files import trade_types
 from jaxpricer.files.tables import Table, header_key
@@ -37,6 +37,21 @@ def offset_of(label: str) -> float | None:
     if found["unit"] == "%":
         return size / 100
     return size / 1e4 if found["unit"] or not 0 < abs(size) < _LEAST_OFFSET_IN_BP else None
+
+
+def with_labels_split(table: Table) -> Table:
+    """One cell may name a swaption, as `1Yx5Y` and `6M10Y` do. Beside an expiry or a tenor it is only a name."""
+    taken = [column for column, key in enumerate(table.keys) if key in (*EXPIRY_KEYS, *TENOR_KEYS)]
+    if len(taken) > 1:
+        return table
+    for column in taken or range(len(table.header)):
+        labels = table.text(column)
+        if labels.str.contains(SWAPTION_LABEL).all():
+            expiries = labels.str.extract(r"^\s*(\d+ ?\w)")
+            tenors = labels.str.extract(r"(\d+ ?\w)\s*$")
+            others = {name: table.frame.to_series(n) for n, name in enumerate(table.header) if n != column}
+            return table.with_columns({"expiry": expiries, "swap_tenor": tenors, **others})
+    return table
 
 
 def _vol_header(table: Table) -> str:

@@ -48,6 +48,8 @@ COLUMNS = {
 QUOTE_COLUMNS = ("bid", "ask", "bid_vol", "ask_vol", "price", "last", "vol", "vol_or_volume")
 ATM_STRIKE_KEYS = ("atmstrike", "atmrate", "stk", "strike", "forward", "fwd")
 """Of the column that a grid of caps may have beside its strikes."""
+SWAPTION_LABEL = r"(?i)^\s*\d+ ?[dwmy]\s*(\d+ ?y|(x|×|into)\s*\d+ ?[my])\s*$"
+"""`1Yx5Y` or `6M10Y`; but `1Y6M` is one tenor."""
 _SYMBOL_KEYS = {"symbol", "contract", "contractsymbol", "instrument", "instrumentname", "ticker"}
 KNOWN_KEYS = {key for keys in COLUMNS.values() for key in keys} | _SYMBOL_KEYS
 
@@ -137,7 +139,7 @@ def header_score(row: list[str]) -> int:
         return bool({key, without_side} & KNOWN_KEYS) or fx_label(cell) is not None or delta_of(cell) is not None
 
     cells = [cell.strip() for cell in row]
-    if not cells or is_row_of_sides(cells):
+    if not cells or is_row_of_sides(cells) or re.match(SWAPTION_LABEL, cells[0]):
         return 0
     if is_grid_header(cells):
         if re.fullmatch(r"[\d.,]+", cells[0]):

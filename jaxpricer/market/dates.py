@@ -145,7 +145,8 @@ def parse_date(text: str, order: str | None) -> datetime.date | None:
     if order is None and ("." in plain or int(first) > 12 or int(first) == int(second)):
         order = "dmy"
     if order is None and int(second) <= 12:
-        raise UnsettledDate(f"{text!r} may have the day or the month first; give --date-order dmy or mdy")
+        remedy = "give --date-order dmy or mdy, or write the year first"
+        raise UnsettledDate(f"{text!r} may have the day or the month first; {remedy}")
     if order == "dmy":
         return _date(third, int(second), int(first))
     return _date(third, int(first), int(second))

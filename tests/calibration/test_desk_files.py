@@ -333,6 +333,9 @@ class TestRateQuotes:
         [
             "normal bp,5Y,10Y\n1Y,90,85\n2Y,88,84\nSource: a broker\n",
             "Normal volatilities\nExpiry,5Y,,10Y,\n,Bid,Ask,Bid,Ask\n1Y,89,91,84,86\n2Y,87,89,83,85\n",
+            "Swaption,Normal vol\n1Yx5Y,90\n1y x 10y,85\n2Y5Y,88\n24M10Y,84\n",
+            "Term,Normal vol (bp)\n1Y5Y,90\n1Y10Y,85\n2Y5Y,88\n2Y10Y,84\n",
+            "Name,Expiry,Tenor,Normal vol\n9Y9Y,1Y,5Y,90\n9Y9Y,1Y,10Y,85\n9Y9Y,2Y,5Y,88\n9Y9Y,2Y,10Y,84\n",
             "expiry;tenor;normal vol\n;;bp\n1Y;5Y;90\n1Y;10Y;85\n2Y;5Y;88\n2Y;10Y;84\n",
         ],
     )
@@ -378,6 +381,9 @@ class TestRateQuotes:
         found = load(text, vol_type="normal").to_frame()
         assert_close(found["expiry"], expiry)
         assert_close(found["tenor"], tenor)
+
+    def test_years_and_months_are_one_expiry(self, load):
+        assert load("Expiry,Moneyness,IV\n1Y6M,1,20%\n1Y6M,1.1,19%\n", EQUITY).expiry.tolist() == [1.5, 1.5]
 
     def test_a_column_called_date_keeps_the_days_apart(self, load):
         model = dataclasses.replace(RATES, valuation_date=datetime.date(2025, 2, 10))
