@@ -20,7 +20,7 @@ from calibration.quotes.instruments import Maturities
 from jaxpricer import Model
 from jaxpricer.core import FilePath, InputError
 from jaxpricer.files import dated_cells
-from jaxpricer.files.tables import Reading, Table, header_key, is_value, read_file, unique_names
+from jaxpricer.files.tables import Reading, Table, header_key, is_value, read_file
 from jaxpricer.market.dates import parse_tenor
 
 CURVE_COLUMNS = {
@@ -79,9 +79,8 @@ def _with_tenors_down(table: Table) -> Table:
     cells = pl.DataFrame([table.text(column) for column in across]).transpose()
     header = ["expiry", *table.text(0).str.strip_chars()]
     columns = [pl.Series([table.header[column] for column in across]), *cells]
-    frame = pl.DataFrame(dict(zip(unique_names(header), columns, strict=True)))
     lines = np.full(len(across), table.lines[0] if len(table) == 1 else table.header_line)
-    return dataclasses.replace(table, frame=frame, header=header, lines=lines, stored=None)
+    return table.rearranged(header, columns, lines)
 
 
 def _header_score(row: list[str]) -> int:

@@ -12,7 +12,7 @@ from calibration.files import symbols
 from calibration.files.vocabulary import SIDES
 from calibration.quotes import MAX_QUOTES
 from jaxpricer.core import FilePath, InputError, unknown
-from jaxpricer.files.tables import Reading, Table, header_key, is_value, read_table, unique_names, without_margins
+from jaxpricer.files.tables import Reading, Table, header_key, is_value, read_table, without_margins
 
 _IGNORE = "ignore"
 _MAY_BE_CONSTANT = {"expiry", "swap_tenor", "type", "period", "start", "strike", "forward", "shift", "pair"}
@@ -75,8 +75,7 @@ def _with_sides_in_header(table: Table) -> Table:
         name = own if own or side not in SIDES else name
         header.append(f"{name} {side}".strip() if side in SIDES else name or table.text(column)[0].strip())
     table = table.take(np.arange(1, len(table)))
-    frame = table.frame.rename(dict(zip(table.frame.columns, unique_names(header), strict=True)))
-    return dataclasses.replace(table, frame=frame, header=header, stored=None)
+    return table.rearranged(header, table.frame, table.lines)
 
 
 def _with_units_in_tenors(table: Table) -> Table:

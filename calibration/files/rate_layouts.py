@@ -118,7 +118,8 @@ def _are_strikes(labels: Iterable[str]) -> bool:
 def is_cap_grid(table: Table, options: QuoteOptions) -> bool:
     """Rates along one edge, where something says that they are the strikes of caps."""
     labels = [table.header[column] for column in _strike_columns(table)]
-    names_caps = bool(re.search(_CAPS, _caption(table))) and not re.search(_OTHER_CAPS, _caption(table))
+    caption = _caption(table)
+    names_caps = bool(re.search(_CAPS, caption)) and not re.search(_OTHER_CAPS, caption)
     if not labels or not _are_strikes(labels):
         return names_caps and _has_strikes_down(table)
     are_rates = options.side or options.vol_type or _vol_header(table).startswith("normal")
@@ -146,10 +147,11 @@ def from_cap_grid(table: Table, options: QuoteOptions) -> Table:
     kind = "rate_floor" if "floor" in caption and "cap" not in caption else "rate_cap"
     shared: Part = {} if "type" in options.columns else {"type": kind}
     strike = "strike (%)" if re.search(_STRIKES_IN_PERCENT, caption) else "strike"
+    strikes_run_down = _has_strikes_down(table)
     parts: list[Part] = []
     for column in _strike_columns(table):
         edges: list[pl.Series | str] = [table.text(0), table.header[column].partition(" (")[0]]
-        if _has_strikes_down(table):
+        if strikes_run_down:
             edges.reverse()
         parts.append({"expiry": edges[0], **shared, strike: edges[1], name: table.text(column)})
     return stacked(table, parts)

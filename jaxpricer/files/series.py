@@ -1,6 +1,5 @@
 """A series of dates and values from a table, as FRED, Eurostat or a desk saves it: fixings, or a list of holidays."""
 
-import dataclasses
 import datetime
 import re
 from collections.abc import Sequence
@@ -11,7 +10,7 @@ import polars as pl
 
 from jaxpricer.core.errors import InputError
 from jaxpricer.core.types import FilePath
-from jaxpricer.files.tables import Reading, Table, header_key, is_value, read_table, unique_names, without_margins
+from jaxpricer.files.tables import Reading, Table, header_key, is_value, read_table, without_margins
 from jaxpricer.market import dates
 
 Key = TypeVar("Key", str, float)
@@ -67,8 +66,10 @@ def _may_be_values(table: Table, column: int) -> bool:
     key = table.keys[column]
     if not table.header[column] or key in _TIME_KEYS:
         return False
+    if key not in _NAME_KEYS:
+        return True
     are_row_numbers = table.text(column).to_list() == list(map(str, range(len(table))))
-    return not (key in _NAME_KEYS and (are_row_numbers or _names_in(table, column)))
+    return not (are_row_numbers or _names_in(table, column))
 
 
 def _names_in(table: Table, column: int) -> list[str]:
@@ -147,9 +148,8 @@ def _with_header_as_row(table: Table) -> Table:
     """A bare list has no header. Its columns are the time, and then the fixing or the holiday's name."""
     header = ["date", "fixing"] if len(table.header) == 2 else ["date", *[""] * (len(table.header) - 1)]
     columns = [pl.concat([pl.Series([cell]), table.text(column)]) for column, cell in enumerate(table.header)]
-    frame = pl.DataFrame(dict(zip(unique_names(header), columns, strict=True)))
     lines = np.append(table.header_line, table.lines)
-    return dataclasses.replace(table, frame=frame, header=header, lines=lines, stored=None)
+    return table.rearranged(header, columns, lines)
 
 
 def _from_row(table: Table) -> Table:

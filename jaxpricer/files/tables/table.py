@@ -137,6 +137,11 @@ class Table:
         lines = self.lines if lines is None else lines
         return dataclasses.replace(self._made_into(frame, list(columns), origins), lines=lines)
 
+    def rearranged(self, header: list[str], columns: Iterable[pl.Series], lines: np.ndarray) -> Self:
+        """As if the file had held these columns, so that notices name them, and not those they were made from."""
+        frame = pl.DataFrame(dict(zip(unique_names(header), columns, strict=True)))
+        return dataclasses.replace(self, frame=frame, header=header, lines=lines, stored=None)
+
     def with_column(self, header: str, column: pl.Series, sources: Iterable[str] = ()) -> Self:
         """One more, which comes from the columns with these names."""
         name = unique_names([*self.frame.columns, header])[-1]
